@@ -1,0 +1,174 @@
+//! The contract between an [`Endpoint`](super::Endpoint) and the codec in it.
+
+use std::collections::VecDeque;
+use std::mem::{Discriminant, discriminant};
+
+use super::Scheme;
+use super::output::{Lane, Output, Stats, Warning};
+use super::send::Rates;
+use super::time::Nanos;
+
+/// Where a packet came in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Inlet {
+    /// The pad of this source flow, which may carry repair packets too.
+    Media(u8),
+    /// This repair pad.
+    Repair(u32),
+}
+
+/// What is known of a packet besides its bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    pub inlet: Inlet,
+    pub time: Option<Nanos>,
+    /// The packet does not start a key frame.
+    pub delta: bool,
+    pub non_droppable: bool,
+}
+
+impl Arrival {
+    /// A packet with no flags.
+    pub fn new(inlet: Inlet, time: Option<Nanos>) -> Self {
+        Self { inlet, time, delta: false, non_droppable: false }
+    }
+}
+
+/// An encoder or a decoder. It learns the time from, and leaves its results in, the [`Context`].
+pub trait Codec<P>: Send {
+    fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>);
+
+    /// Does what is due, and asks again for every wake-up that it still needs.
+    fn handle_timeout(&mut self, cx: &mut Context<P>);
+
+    /// Emits all that waits.
+    fn drain(&mut self, cx: &mut Context<P>);
+
+    /// Takes new settings, or returns false if it has to be replaced for them.
+    fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool;
+
+    /// Forgets all packets. Returns false if it has nothing to keep, and can be replaced.
+    fn flush(&mut self) -> bool {
+        false
+    }
+
+    /// Returns true if the request needs to go no further.
+    fn handle_retransmission_request(
+        &mut self,
+        _: Option<u32>,
+        _: u16,
+        _: &mut Context<P>,
+    ) -> bool {
+        false
+    }
+
+    /// Whether loss reported for this SSRC is loss of what this encoder protects.
+    fn protects(&self, _ssrc: u32) -> bool {
+        false
+    }
+}
+
+pub struct Context<P> {
+    pub now: Nanos,
+    /// The input has timestamps.
+    pub timed: bool,
+    /// The repair window.
+    pub window: Nanos,
+    /// Set while an encoder protects by percentage.
+    pub rates: Option<Rates>,
+    pub stats: Stats,
+    /// The cost of what a decoder's windows hold.
+    pub held: usize,
+    /// The most sequence numbers that one repair packet has spanned.
+    pub widest_span: usize,
+    pub(super) wake: Nanos,
+    pub(super) outputs: VecDeque<Output<P>>,
+    pub(super) warned: Vec<Discriminant<Warning>>,
+}
+
+impl<P> Context<P> {
+    pub(super) fn new(window: Nanos) -> Self {
+        Self {
+            now: 0,
+            timed: false,
+            window,
+            rates: None,
+            stats: Stats::default(),
+            held: 0,
+            widest_span: 0,
+            wake: Nanos::MAX,
+            outputs: VecDeque::new(),
+            warned: Vec::new(),
+        }
+    }
+
+    /// When an encoder has to close a block opened now. The rest of the window is left for jitter.
+    pub fn closing_time(&self) -> Nanos {
+        self.now + self.window - self.window / 10
+    }
+
+    /// How long a decoder keeps a packet: beyond the window, since a gap's wait starts only with
+    /// the packet after it.
+    #[inline]
+    pub fn retention(&self) -> Nanos {
+        self.window + self.window / 4
+    }
+
+    /// Asks for [`Codec::handle_timeout`] at `time` or before.
+    #[inline]
+    pub fn wake_at(&mut self, time: Nanos) {
+        self.wake = self.wake.min(time);
+    }
+
+    pub fn stamp(&self, time: Nanos) -> Option<Nanos> {
+        self.timed.then_some(time)
+    }
+
+    #[inline]
+    pub fn emit(&mut self, output: Output<P>) {
+        self.outputs.push_back(output);
+    }
+
+    /// Passes a packet on as it is.
+    #[inline]
+    pub fn pass(&mut self, flow: u8, packet: P) {
+        self.emit(Output::Media { flow, packet, follows: false });
+    }
+
+    #[inline]
+    pub fn count_media(&mut self, length: usize) {
+        self.stats.media_packets += 1;
+        self.stats.media_bytes += length as u64;
+    }
+
+    pub fn count_repair(&mut self, length: usize) {
+        self.stats.repair_packets += 1;
+        self.stats.repair_bytes += length as u64;
+    }
+
+    /// Counts a repair packet as dropped, for a reason that the user should know.
+    pub fn discard(&mut self, reason: Warning) {
+        self.stats.discarded += 1;
+        self.warn(reason);
+    }
+
+    /// Counts something as let go because of the limit on `what`.
+    pub fn evict(&mut self, what: &'static str) {
+        self.stats.evicted += 1;
+        self.warn(Warning::Limit(what));
+    }
+
+    pub fn warn(&mut self, warning: Warning) {
+        if !self.warned.contains(&discriminant(&warning)) {
+            self.warned.push(discriminant(&warning));
+            self.emit(Output::Warning(warning));
+        }
+    }
+}
+
+impl<P: super::Packet> Context<P> {
+    pub fn emit_repair(&mut self, lane: Lane, bytes: Vec<u8>) {
+        self.count_repair(bytes.len());
+        self.emit(Output::Repair { lane, packet: P::from_vec(bytes), time: self.stamp(self.now) });
+    }
+}

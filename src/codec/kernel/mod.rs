@@ -1,0 +1,82 @@
+//! Vector XOR and GF(256) multiply-add, chosen at run time. The only `unsafe` in the crate.
+
+#![allow(unsafe_code)]
+
+#[cfg(target_arch = "aarch64")]
+mod neon;
+mod portable;
+#[cfg(test)]
+mod tests;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod vector;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use std::sync::LazyLock;
+
+/// Rows that start on a multiple of this, and are one long, have no slow head or tail.
+pub const ALIGNMENT: usize = 64;
+
+/// The environment variable that names a kernel to use in place of the fastest.
+pub const OVERRIDE: &str = "GST_RTPFEC_KERNEL";
+
+type MulAdd = unsafe fn(&mut [u8], usize, &[u8], &[u8]);
+
+/// One implementation of the two operations. Only [`Kernel::available`] makes one, and only for
+/// instructions that this CPU has.
+#[derive(Clone, Copy)]
+pub struct Kernel {
+    name: &'static str,
+    xor: unsafe fn(&mut [u8], &[u8]),
+    mul_add: MulAdd,
+}
+
+impl Kernel {
+    /// The kernels that this CPU can run, fastest first. The last is the portable one.
+    pub fn available() -> Vec<Kernel> {
+        let mut kernels = Vec::new();
+        #[cfg(target_arch = "x86_64")]
+        kernels.extend(x86::detect());
+        #[cfg(target_arch = "aarch64")]
+        kernels.extend(neon::detect());
+        kernels.push(Kernel { name: "portable", xor: portable::xor, mul_add: portable::mul_add });
+        kernels
+    }
+
+    /// The kernel that the codecs use.
+    #[inline]
+    pub fn active() -> &'static Kernel {
+        static ACTIVE: LazyLock<Kernel> = LazyLock::new(|| {
+            let kernels = Kernel::available();
+            let wanted = std::env::var(OVERRIDE).unwrap_or_default();
+            let named = kernels.iter().find(|kernel| kernel.name == wanted);
+            *named.unwrap_or(&kernels[0])
+        });
+        &ACTIVE
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.name
+    }
+
+    /// `target ^= source`, for slices of one length.
+    #[inline]
+    pub fn xor(&self, target: &mut [u8], source: &[u8]) {
+        assert_eq!(target.len(), source.len());
+        // SAFETY: `available` saw that the CPU has this kernel's instructions.
+        unsafe { (self.xor)(target, source) }
+    }
+
+    /// Adds `factors[i] * source` to the start of row `i`; rows lie `stride` bytes apart.
+    ///
+    /// One call serves all rows, so that the source is loaded and taken apart once.
+    #[inline]
+    pub fn mul_add(&self, rows: &mut [u8], stride: usize, factors: &[u8], source: &[u8]) {
+        if factors.is_empty() || source.is_empty() {
+            return;
+        }
+        assert!(source.len() <= stride && factors.len() * stride <= rows.len());
+        // SAFETY: `available` saw that the CPU has this kernel's instructions.
+        unsafe { (self.mul_add)(rows, stride, factors, source) }
+    }
+}

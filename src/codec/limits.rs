@@ -1,0 +1,49 @@
+//! The bounds on what one encoder or decoder holds and does. docs/limits.md lists them for users.
+
+use super::time::{Nanos, SECOND};
+
+/// Streams followed at once. The one that has been quiet longest makes room.
+pub const STREAMS: usize = 256;
+
+/// How long a quiet stream is remembered.
+pub const STREAM_IDLE: Nanos = 10 * SECOND;
+
+/// Sequence numbers in one stream's window: two matrices of 255 by 255.
+pub const WINDOW_SLOTS: usize = 1 << 17;
+
+/// Bytes in all of a decoder's windows, with [`PACKET_OVERHEAD`]. The oldest packets make room.
+pub const HELD_BYTES: usize = 128 << 20;
+
+/// What a held packet costs besides its bytes: about a `GstBuffer` and its `GstMemory`.
+pub const PACKET_OVERHEAD: usize = 448;
+
+/// Repair packets that wait for others, or for their time. The oldest makes room.
+pub const PENDING_REPAIR: usize = 8192;
+
+/// The bytes of those packets.
+pub const PENDING_BYTES: usize = 32 << 20;
+
+/// Missing packets named by all waiting repair packets together.
+pub const PENDING_TERMS: usize = 1 << 17;
+
+/// Parity equations, and their missing packets, in one elimination.
+pub const PARITY_EQUATIONS: usize = 128;
+pub const PARITY_UNKNOWNS: usize = 256;
+
+/// Raptor blocks that wait for more repair packets. The oldest makes room.
+pub const PENDING_BLOCKS: usize = 256;
+
+/// Bytes in one Raptor source block, padding included.
+pub const BLOCK_BYTES: usize = 128 << 20;
+
+/// Bytes of Raptor generators cached, for the whole process.
+pub const GENERATOR_BYTES: usize = 64 << 20;
+
+/// The largest UDP payload. A packet whose repair would be larger stays unprotected.
+pub const DATAGRAM: usize = 65_507;
+
+/// Forward jumps beyond this are a restart, not a loss (RFC 3550 appendix A.1).
+pub const MAX_DROPOUT: i64 = 3000;
+
+/// Sequence numbers behind the window for which a decoder still recognises a duplicate.
+pub const HISTORY: usize = 4096;

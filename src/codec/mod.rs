@@ -1,0 +1,85 @@
+//! The codec core: no GStreamer type, no clock, no thread, no I/O.
+//!
+//! A repair packet is a linear equation over source packets; a wire format only says which
+//! packets, with which coefficients. docs/architecture.md has the map.
+
+mod context;
+mod endpoint;
+mod gf256;
+pub mod kernel;
+pub mod limits;
+mod matrix;
+mod output;
+mod packet;
+pub mod parity;
+pub mod raptor;
+mod reader;
+pub mod receive;
+pub mod rtp;
+pub mod send;
+mod solver;
+pub mod time;
+
+use context::Codec;
+pub use context::{Arrival, Inlet};
+pub use endpoint::Endpoint;
+pub use output::{Lane, Output, Stats, Warning};
+pub use packet::{Bytes, Packet};
+
+/// All that an [`Endpoint`] is told.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub scheme: Scheme,
+    /// The repair window. A decoder holds a quarter more than this much of the stream.
+    pub window: time::Nanos,
+    /// Encoders only.
+    pub rate: send::RateConfig,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Scheme {
+    ParityEncoder(parity::EncoderConfig),
+    ParityDecoder(parity::DecoderConfig),
+    RaptorEncoder(raptor::EncoderConfig),
+    RaptorDecoder(raptor::DecoderConfig),
+}
+
+impl Scheme {
+    fn build<P: Packet>(&self) -> Box<dyn Codec<P>> {
+        match self {
+            Self::ParityEncoder(config) => Box::new(parity::Encoder::new(config.clone())),
+            Self::ParityDecoder(config) => Box::new(parity::Decoder::new(config.clone())),
+            Self::RaptorEncoder(config) => raptor::encoder(config.clone()),
+            Self::RaptorDecoder(config) => raptor::decoder(config.clone()),
+        }
+    }
+
+    pub fn is_encoder(&self) -> bool {
+        matches!(self, Self::ParityEncoder(_) | Self::RaptorEncoder(_))
+    }
+
+    /// The SSRC of the repair packets for the stream `media`, where they have one of their own.
+    pub fn repair_ssrc(&self, media: u32) -> Option<u32> {
+        let (flow, naming) = match self {
+            Self::ParityEncoder(config) if config.carriage == parity::Carriage::Separate => {
+                (&config.flow, config.format.naming())
+            }
+            Self::RaptorEncoder(config) if config.parameters.repair_rtp => {
+                (&config.flow, send::Naming::Own)
+            }
+            _ => return None,
+        };
+        Some(send::RepairFlows::ssrc(flow, naming, flow.lane(false), media))
+            .filter(|&ssrc| ssrc != media)
+    }
+
+    /// Repair packets per hundred media packets, in blocks that fill.
+    fn overhead(&self) -> f64 {
+        let (repair, media) = match self {
+            Self::ParityEncoder(config) => (config.code.repair_packets(), config.code.period()),
+            Self::RaptorEncoder(config) => (config.repair_packets, config.protected_packets),
+            Self::ParityDecoder(_) | Self::RaptorDecoder(_) => return 0.0,
+        };
+        100.0 * repair as f64 / media as f64
+    }
+}

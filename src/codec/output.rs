@@ -1,0 +1,100 @@
+//! What a codec gives back: packets, counters and warnings.
+
+use super::time::Nanos;
+
+/// Where a repair packet leaves an encoder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    /// Among the media.
+    Media,
+    /// On the first repair pad.
+    Repair,
+    /// On the second repair pad.
+    Rows,
+}
+
+/// Times are `None` while the input has no timestamps.
+#[derive(Debug)]
+pub enum Output<P> {
+    /// A packet that came in.
+    Media {
+        flow: u8,
+        packet: P,
+        /// Nothing is missing between the last packet of its stream and this one.
+        follows: bool,
+    },
+    Recovered {
+        flow: u8,
+        packet: P,
+        time: Option<Nanos>,
+        /// Only the start of the packet came back.
+        partial: bool,
+    },
+    Repair {
+        lane: Lane,
+        packet: P,
+        time: Option<Nanos>,
+    },
+    /// A gap that was given up.
+    Lost {
+        flow: u8,
+        seq: u16,
+        time: Option<Nanos>,
+        duration: Nanos,
+        /// The number may have been a repair packet's.
+        maybe_repair: bool,
+    },
+    Warning(Warning),
+}
+
+/// Counters since the start. Encoders and decoders each use their part.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stats {
+    pub media_packets: u64,
+    pub media_bytes: u64,
+    pub repair_packets: u64,
+    pub repair_bytes: u64,
+    /// Media packets that no repair packet covers.
+    pub unprotected: u64,
+    pub recovered: u64,
+    pub unrecovered: u64,
+    pub duplicates: u64,
+    /// Repair packets that were malformed, stale, inconsistent or past a limit.
+    pub discarded: u64,
+    /// Media packets dropped because their gap had been given up.
+    pub late: u64,
+    /// Packets, gaps and streams let go early because of a limit.
+    pub evicted: u64,
+}
+
+/// Something that the user should hear of. Each kind is reported once.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Warning {
+    #[error("Repair packets are of no use: {0}")]
+    Mismatch(&'static str),
+    #[error(
+        "No repair packet has come, but packets with the payload types {0:?} have: \
+         if one of them is the repair flow, set pt to it"
+    )]
+    NoRepair(Vec<u8>),
+    #[error(
+        "Repair packets come after their media has left the window: raise repair-window until \
+         it spans a whole block, or two matrices of SMPTE 2022-1 or RFC 6015"
+    )]
+    WindowTooShort,
+    #[error("A limit was reached, so old state is dropped or packets are refused: {0}")]
+    Limit(&'static str),
+    #[error("Some packets stay unprotected: {0}")]
+    Unprotected(&'static str),
+    #[error(
+        "The media uses the repair payload type {pt}: set pt to a payload type that the media \
+         does not use"
+    )]
+    PayloadTypeClash {
+        pt: u8,
+        /// It is the very first packet, so not a stray one.
+        from_the_start: bool,
+    },
+    #[error("ssrc={0} is the media's own, so repair packets use one derived from it")]
+    SsrcClash(u32),
+}

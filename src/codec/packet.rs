@@ -1,0 +1,143 @@
+//! What the core asks of a packet's storage.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+/// A datagram. The core clones one to keep it, so a clone should be a reference.
+pub trait Packet: Clone + Send + 'static {
+    fn from_vec(bytes: Vec<u8>) -> Self;
+
+    /// Lends the bytes where they lie, in as many pieces as they have.
+    fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R;
+
+    /// The same packet, now made of `prefix`, its own bytes `keep`, and `suffix`.
+    fn splice(self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self;
+
+    fn overwrite(&mut self, at: usize, bytes: &[u8]);
+}
+
+impl Packet for Vec<u8> {
+    fn from_vec(bytes: Vec<u8>) -> Self {
+        bytes
+    }
+
+    fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
+        reader(Bytes::new(&[self]))
+    }
+
+    fn splice(self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
+        [prefix, &self[keep], suffix].concat()
+    }
+
+    fn overwrite(&mut self, at: usize, bytes: &[u8]) {
+        self[at..at + bytes.len()].copy_from_slice(bytes);
+    }
+}
+
+/// The bytes of a packet, in one or more pieces.
+#[derive(Clone, Copy)]
+pub struct Bytes<'a> {
+    pieces: &'a [&'a [u8]],
+    length: usize,
+}
+
+impl<'a> Bytes<'a> {
+    #[inline]
+    pub fn new(pieces: &'a [&'a [u8]]) -> Self {
+        let length = pieces.iter().map(|piece| piece.len()).sum();
+        Self { pieces, length }
+    }
+
+    pub fn len(self) -> usize {
+        self.length
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.length == 0
+    }
+
+    /// The `N` bytes from `at` on, if there are that many.
+    #[inline]
+    pub fn array<const N: usize>(self, at: usize) -> Option<[u8; N]> {
+        if let Some(bytes) = self.pieces.first()?.get(at..at + N) {
+            return bytes.try_into().ok();
+        }
+        (at + N <= self.length).then(|| {
+            let mut array = [0; N];
+            self.copy_to(at, &mut array);
+            array
+        })
+    }
+
+    /// Visits what exists of `range`, piece by piece, with each piece's offset in the range.
+    #[inline]
+    pub fn for_each(self, range: Range<usize>, mut visit: impl FnMut(usize, &'a [u8])) {
+        let mut at = 0;
+        for piece in self.pieces {
+            let (start, end) = (range.start.max(at), range.end.min(at + piece.len()));
+            if start < end {
+                visit(start - range.start, &piece[start - at..end - at]);
+            }
+            at += piece.len();
+        }
+    }
+
+    /// Copies what exists from `at` on into `target`.
+    pub fn copy_to(self, at: usize, target: &mut [u8]) {
+        self.for_each(at..at + target.len(), |offset, piece| {
+            target[offset..offset + piece.len()].copy_from_slice(piece);
+        });
+    }
+
+    /// The first `length` bytes as one slice; a copy only if they lie in several pieces.
+    #[inline]
+    pub fn prefix(self, length: usize) -> Cow<'a, [u8]> {
+        let length = length.min(self.length);
+        if let Some(bytes) = self.pieces.first().and_then(|first| first.get(..length)) {
+            return Cow::Borrowed(bytes);
+        }
+        let mut bytes = vec![0; length];
+        self.copy_to(0, &mut bytes);
+        Cow::Owned(bytes)
+    }
+
+    /// All bytes as one slice; a copy only if they lie in several pieces.
+    #[inline]
+    pub fn whole(self) -> Cow<'a, [u8]> {
+        self.prefix(self.length)
+    }
+
+    /// A digest of `salt` and of the length and last bytes of `range`; never zero. It tells a
+    /// duplicate from another packet with the same number without a pass over the payload.
+    #[inline]
+    pub fn fingerprint(self, range: Range<usize>, salt: u32) -> u32 {
+        const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
+        let long = (range.len() >= 8).then(|| self.array(range.end - 8)).flatten();
+        let tail = long.unwrap_or_else(|| {
+            let mut tail = [0; 8];
+            self.copy_to(range.start, &mut tail[..range.len()]);
+            tail
+        });
+        let shape = (u64::from(salt) << 32 | range.len() as u64).wrapping_mul(MIX);
+        let mixed = (shape.rotate_left(29) ^ u64::from_le_bytes(tail)).wrapping_mul(MIX);
+        (((mixed ^ (mixed >> 32)).wrapping_mul(MIX) >> 32) as u32).max(1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pieces_read_like_one_slice() {
+        let all: Vec<u8> = (0..20).collect();
+        for cut in 0..=20 {
+            let (pieces, one) = ([&all[..cut], &[], &all[cut..]], [&all[..]]);
+            let bytes = Bytes::new(&pieces);
+            assert_eq!(bytes.whole(), all);
+            assert_eq!(bytes.array(9), Some([9, 10, 11]));
+            assert_eq!(bytes.array::<2>(19), None);
+            assert_eq!(bytes.fingerprint(4..19, 7), Bytes::new(&one).fingerprint(4..19, 7));
+        }
+    }
+}

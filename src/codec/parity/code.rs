@@ -1,0 +1,157 @@
+//! Which packets form groups: a pattern that repeats every `period` packets.
+
+use std::ops::Range;
+
+/// The type of protection of a grid, numbered as FlexFEC's `ToP`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Top {
+    Column,
+    Row,
+    TwoD,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Row {
+        /// Columns protect the same packets.
+        with_columns: bool,
+    },
+    Column {
+        stride: u8,
+    },
+    Mask,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Group {
+    pub kind: Kind,
+    /// Ascending, counted in packets from the start of the period. They may reach into later ones.
+    pub offsets: Vec<usize>,
+    /// Its repair packet follows the packet at this offset.
+    pub due: usize,
+    /// Above 0, it rides in the repair packet of a group of level 0.
+    pub level: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Code {
+    period: usize,
+    groups: Vec<Group>,
+    /// The bytes after the fixed header that each level protects; `usize::MAX` ends "all the rest".
+    levels: Vec<Range<usize>>,
+    /// For each offset, the groups that its packet joins, and those of level 0 that are then due.
+    joins: Table,
+    dues: Table,
+}
+
+pub const ALL_BYTES: Range<usize> = 0..usize::MAX;
+
+impl Code {
+    pub(super) fn new(period: usize, groups: Vec<Group>, levels: Vec<Range<usize>>) -> Self {
+        let span = groups.iter().map(|group| group.due + 1).fold(period, usize::max);
+        let numbered = || groups.iter().enumerate();
+        let joins = numbered().flat_map(|(i, group)| group.offsets.iter().map(move |&at| (at, i)));
+        let dues = numbered().filter(|(_, group)| group.level == 0);
+        Self {
+            joins: Table::new(span, joins.collect()),
+            dues: Table::new(span, dues.map(|(i, group)| (group.due, i)).collect()),
+            period,
+            groups,
+            levels,
+        }
+    }
+
+    /// `l` columns by `d` rows. Columns go out together at the end of the block, so that a burst of
+    /// `l` cannot take both a packet and its repair.
+    pub fn grid(l: u8, d: u8, top: Top) -> Self {
+        let columns = usize::from(l);
+        let rows = if top == Top::Row { 1 } else { usize::from(d) };
+        let row = |row: usize| Group {
+            kind: Kind::Row { with_columns: top == Top::TwoD },
+            offsets: (row * columns..(row + 1) * columns).collect(),
+            due: (row + 1) * columns - 1,
+            level: 0,
+        };
+        let column = |column: usize| Group {
+            kind: Kind::Column { stride: l },
+            offsets: (column..rows * columns).step_by(columns).collect(),
+            due: rows * columns - 1,
+            level: 0,
+        };
+        let row_groups = (0..rows).filter(|_| top != Top::Column).map(row);
+        let column_groups = (0..columns).filter(|_| top != Top::Row).map(column);
+        Self::new(rows * columns, row_groups.chain(column_groups).collect(), vec![ALL_BYTES])
+    }
+
+    pub fn period(&self) -> usize {
+        self.period
+    }
+
+    /// L, D and the type of protection, if it is a grid. With rows alone, D is 1.
+    pub fn as_grid(&self) -> Option<(usize, usize, Top)> {
+        let (l, top) = match (self.groups.first()?.kind, self.groups.last()?.kind) {
+            (Kind::Row { .. }, Kind::Column { stride }) => (stride.into(), Top::TwoD),
+            (_, Kind::Column { stride }) => (stride.into(), Top::Column),
+            (_, Kind::Row { .. }) => (self.period, Top::Row),
+            (_, Kind::Mask) => return None,
+        };
+        Some((l, self.period / l, top))
+    }
+
+    /// In one period.
+    pub fn repair_packets(&self) -> usize {
+        self.dues.entries.len()
+    }
+
+    /// The most packets from the first to the last of one group.
+    pub fn widest_group(&self) -> usize {
+        let span = |group: &Group| Some(group.offsets.last()? - group.offsets.first()? + 1);
+        self.groups.iter().filter_map(span).max().unwrap_or(0)
+    }
+
+    /// The packets that one round of the pattern takes until its last group is due.
+    pub(super) fn span(&self) -> usize {
+        self.joins.starts.len() - 1
+    }
+
+    pub(super) fn groups(&self) -> &[Group] {
+        &self.groups
+    }
+
+    pub(super) fn levels(&self) -> &[Range<usize>] {
+        &self.levels
+    }
+
+    #[inline]
+    pub(super) fn joined_at(&self, offset: usize) -> &[u16] {
+        self.joins.get(offset)
+    }
+
+    #[inline]
+    pub(super) fn due_at(&self, offset: usize) -> &[u16] {
+        self.dues.get(offset)
+    }
+}
+
+/// A short list of groups for each offset.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Table {
+    starts: Vec<u32>,
+    entries: Vec<u16>,
+}
+
+impl Table {
+    fn new(offsets: usize, mut pairs: Vec<(usize, usize)>) -> Self {
+        pairs.sort_unstable();
+        let start = |offset| pairs.partition_point(|pair| pair.0 < offset) as u32;
+        Self {
+            starts: (0..=offsets).map(start).collect(),
+            entries: pairs.iter().map(|pair| pair.1 as u16).collect(),
+        }
+    }
+
+    #[inline]
+    fn get(&self, offset: usize) -> &[u16] {
+        &self.entries[self.starts[offset] as usize..self.starts[offset + 1] as usize]
+    }
+}

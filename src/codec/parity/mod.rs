@@ -1,0 +1,130 @@
+//! XOR parity: every format of `ulpfec` and `flexfec`.
+//!
+//! A [`Code`] says which packets form groups, `block` sums them as they pass, `wire` lays the sums
+//! out, and `carrier` sends them. `equations` turns received sums back into packets.
+
+mod block;
+mod carrier;
+mod code;
+mod decoder;
+mod design;
+mod encoder;
+mod equation;
+mod equations;
+mod history;
+mod pending;
+mod protection;
+pub mod red;
+mod sum;
+mod text;
+mod trust;
+pub mod wire;
+
+use std::sync::Arc;
+
+pub use code::{Code, Top};
+pub(super) use decoder::Decoder;
+pub(super) use encoder::Encoder;
+pub use sum::Blanks;
+pub use text::TextError;
+pub use wire::{Format, Signalling};
+
+use super::receive::Delivery;
+use super::rtp::PayloadTypes;
+use super::send::FlowConfig;
+
+/// How repair packets travel (RFC 5109 section 14).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Carriage {
+    /// With sequence numbers of their own.
+    #[default]
+    Separate,
+    /// With numbers from the media's sequence; with a payload type, every packet is inside RED.
+    SharedSequence { red_pt: Option<u8> },
+    /// As a redundant block on a later media packet.
+    Red { pt: u8 },
+}
+
+impl Carriage {
+    fn red_pt(self) -> Option<u8> {
+        match self {
+            Self::Separate => None,
+            Self::SharedSequence { red_pt } => red_pt,
+            Self::Red { pt } => Some(pt),
+        }
+    }
+
+    pub fn shares_sequence(self) -> bool {
+        matches!(self, Self::SharedSequence { .. })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct EncoderConfig {
+    pub format: Format,
+    /// Must be one that the format and the signalling can express. Each group that is open holds
+    /// one packet's worth of memory, for each SSRC.
+    pub code: Arc<Code>,
+    pub signalling: Signalling,
+    pub carriage: Carriage,
+    pub flow: FlowConfig,
+    /// For rows, where the payload type is all that tells them from columns.
+    pub row_pt: Option<u8>,
+    pub blanks: Blanks,
+    pub send_media: bool,
+    /// One block takes the packets of all SSRCs.
+    pub multi_ssrc: bool,
+    /// Keep a second of media, to answer retransmission requests.
+    pub retransmit: bool,
+    /// Redundant blocks never grow a packet beyond this.
+    pub mtu: usize,
+}
+
+impl EncoderConfig {
+    /// Repair packets with payload type `pt` among the media, with nothing special.
+    pub fn new(format: Format, code: Code, pt: u8) -> Self {
+        Self {
+            format,
+            code: Arc::new(code),
+            signalling: Signalling::Auto,
+            carriage: Carriage::Separate,
+            flow: FlowConfig { pt, ssrc: None, repair_pads: 0 },
+            row_pt: None,
+            blanks: Blanks::default(),
+            send_media: true,
+            multi_ssrc: false,
+            retransmit: false,
+            mtu: super::limits::DATAGRAM,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct DecoderConfig {
+    /// `None` for whichever FlexFEC format each packet has.
+    pub format: Option<Format>,
+    /// Repair packets among the media have one of these.
+    pub pts: PayloadTypes,
+    pub carriage: Carriage,
+    /// For packets that do not carry their geometry.
+    pub grid: Option<wire::OutOfBand>,
+    pub blanks: Blanks,
+    /// The blanks hold only if the packets turn out to be draft-03's.
+    pub blanks_if_draft_03: bool,
+    pub delivery: Delivery,
+}
+
+impl DecoderConfig {
+    /// Reads what [`EncoderConfig::new`] sends.
+    pub fn new(format: Format, pt: u8, ordered: bool) -> Self {
+        Self {
+            format: Some(format),
+            pts: [pt].into_iter().collect(),
+            carriage: Carriage::Separate,
+            grid: None,
+            blanks: Blanks::default(),
+            blanks_if_draft_03: false,
+            delivery: Delivery { ordered, ..Delivery::default() },
+        }
+    }
+}

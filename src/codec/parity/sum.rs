@@ -1,0 +1,189 @@
+//! What of a packet goes into the parity, and adding it there.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::{Carriage, Format};
+use crate::codec::kernel::Kernel;
+use crate::codec::packet::Bytes;
+use crate::codec::rtp::{self, FIXED_LENGTH, Head, Header};
+
+/// Header extensions whose values count as zero, because libwebrtc fills them in after it has
+/// computed the parity.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Blanks(Vec<(u8, usize)>);
+
+impl Blanks {
+    /// The first data byte that libwebrtc zeroes in the extension with this URI, if any.
+    pub fn first_byte(uri: &str) -> Option<usize> {
+        const WEBRTC: &str = "http://www.webrtc.org/experiments/rtp-hdrext/";
+        let uri = uri.trim().to_ascii_lowercase();
+        match uri.strip_prefix(WEBRTC).unwrap_or(&uri) {
+            "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01"
+            | "urn:ietf:params:rtp-hdrext:toffset"
+            | "transport-wide-cc-02"
+            | "abs-send-time" => Some(0),
+            "video-timing" => Some(7),
+            _ => None,
+        }
+    }
+
+    /// Counts extension `id` as zero from its data byte `first` on.
+    pub fn insert(&mut self, id: u8, first: usize) {
+        if let Err(at) = self.0.binary_search_by_key(&id, |blank| blank.0) {
+            self.0.insert(at, (id, first));
+        }
+    }
+
+    /// Each id with its first zeroed byte.
+    pub fn iter(&self) -> impl Iterator<Item = (u8, usize)> {
+        self.0.iter().copied()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The bytes to count as zero in a packet whose payload starts where `header` ends (RFC 8285).
+    fn find(&self, header: &[u8], extension: usize, found: &mut SmallVec<[Range<usize>; 4]>) {
+        let two_byte = match [header[extension], header[extension + 1]] {
+            [0xbe, 0xde] => false,
+            [0x10, 0..=15] => true,
+            _ => return,
+        };
+        let mut at = extension + 4;
+        while let Some(&first) = header.get(at) {
+            let (id, data, length) = match (two_byte, header.get(at + 1)) {
+                _ if first == 0 => (0, at + 1, 0),
+                (false, _) if first >> 4 != 15 => (first >> 4, at + 1, usize::from(first & 15) + 1),
+                (true, Some(&length)) => (first, at + 2, length.into()),
+                _ => return,
+            };
+            at = data + length;
+            if let Some(&(_, from)) = self.0.iter().find(|blank| blank.0 == id)
+                && from < length
+                && at <= header.len()
+            {
+                found.push(data + from..at);
+            }
+        }
+    }
+}
+
+/// How both ends read a packet for the parity.
+#[derive(Clone, Copy)]
+pub struct Reading<'a> {
+    /// Only the payload counts, and P, X, CC and M are zero (RFC 2733 section 11).
+    pub bare: bool,
+    pub blanks: Option<&'a Blanks>,
+}
+
+impl<'a> Reading<'a> {
+    #[inline]
+    pub fn new(format: Option<Format>, carriage: Carriage, blanks: Option<&'a Blanks>) -> Self {
+        Self {
+            bare: matches!(carriage, Carriage::Red { .. }) && format != Some(Format::Rfc5109),
+            blanks: blanks.filter(|blanks| !blanks.is_empty()),
+        }
+    }
+
+    #[inline]
+    pub fn head(self, header: &Header) -> Head {
+        match self.bare {
+            true => {
+                Head::new(0, header.fixed.pt, header.payload.len() as u16, header.fixed.timestamp)
+            }
+            false => header.head(),
+        }
+    }
+
+    /// The packet as a term of a sum.
+    #[inline]
+    pub fn term<'b>(self, bytes: Bytes<'b>, header: &Header) -> Term<'b> {
+        let mut term = Term {
+            head: self.head(header),
+            bytes,
+            start: if self.bare { header.payload.start } else { FIXED_LENGTH },
+            blanks: SmallVec::new(),
+        };
+        if let Some(blanks) = self.blanks
+            && term.head.flags() & rtp::EXTENSION != 0
+        {
+            let before_payload = bytes.prefix(header.payload.start);
+            blanks.find(&before_payload, header.fixed.csrc_end(), &mut term.blanks);
+        }
+        term
+    }
+}
+
+/// A packet's part in a sum: its head, and its body of `head.length()` bytes.
+pub struct Term<'a> {
+    pub head: Head,
+    bytes: Bytes<'a>,
+    start: usize,
+    blanks: SmallVec<[Range<usize>; 4]>,
+}
+
+impl Term<'_> {
+    /// Adds the body's bytes `range` to `sum` from `at` on.
+    #[inline]
+    pub fn add_to(&self, sum: &mut Vec<u8>, at: usize, range: &Range<usize>) {
+        let end = self.start + range.end.min(self.head.length().into());
+        let start = self.start + range.start;
+        self.bytes.for_each(start..end, |offset, piece| add(sum, at + offset, piece));
+        // Adding them a second time takes them out again.
+        for blank in &self.blanks {
+            let from = blank.start.max(start);
+            let undo = |offset, piece| add(sum, at + from - start + offset, piece);
+            self.bytes.for_each(from..blank.end.min(end), undo);
+        }
+    }
+}
+
+/// Adds `bytes` to `sum` from `at` on. A sum that is too short counts as ending in zeros.
+#[inline]
+pub fn add(sum: &mut Vec<u8>, at: usize, bytes: &[u8]) {
+    if sum.len() < at {
+        sum.resize(at, 0);
+    }
+    let (overlap, rest) = bytes.split_at(bytes.len().min(sum.len() - at));
+    if !overlap.is_empty() {
+        Kernel::active().xor(&mut sum[at..at + overlap.len()], overlap);
+    }
+    if !rest.is_empty() {
+        sum.extend_from_slice(rest);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::code::ALL_BYTES;
+    use super::*;
+    use crate::codec::Packet;
+
+    fn body(extension: &[u8]) -> Vec<u8> {
+        let mut blanks = Blanks::default();
+        blanks.insert(2, 0);
+        blanks.insert(7, 1);
+        let packet = [&[0x90, 96][..], &[0; 10], extension, &[0xaa]].concat();
+        let mut sum = Vec::new();
+        packet.read(|bytes| {
+            let reading = Reading::new(None, Carriage::Separate, Some(&blanks));
+            reading.term(bytes, &Header::parse(bytes).unwrap()).add_to(&mut sum, 0, &ALL_BYTES);
+        });
+        sum
+    }
+
+    #[test]
+    fn blanks_keep_ids_lengths_and_other_extensions() {
+        assert_eq!(
+            body(&[0xbe, 0xde, 0, 3, 0x21, 1, 2, 0, 0x30, 3, 0x72, 4, 5, 6, 0, 0]),
+            [0xbe, 0xde, 0, 3, 0x21, 0, 0, 0, 0x30, 3, 0x72, 4, 0, 0, 0, 0, 0xaa]
+        );
+        assert_eq!(
+            body(&[0x10, 0, 0, 2, 3, 1, 9, 0, 2, 2, 8, 8]),
+            [0x10, 0, 0, 2, 3, 1, 9, 0, 2, 2, 0, 0, 0xaa]
+        );
+    }
+}

@@ -1,0 +1,172 @@
+//! Computes the repair symbols of a source block.
+
+use super::adu::{Adu, Slicer};
+use super::fountain::Fountain;
+use super::generator::{self, Rows};
+use super::parameters::{ADU_HEADER, Parameters};
+use crate::codec::matrix::Matrix;
+use crate::codec::packet::Packet;
+
+/// What the crates spend on each symbol of the padded block, in multiply-adds of one symbol.
+/// `cargo bench -- switch` measures both sides.
+const RAPTORQ_COST: usize = 96;
+const RAPTOR_COST: usize = 256;
+
+/// All that a block's code depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub fountain: Fountain,
+    pub k: u32,
+    pub sbl: u32,
+    /// T.
+    pub size: usize,
+    pub sequenced: bool,
+}
+
+/// The two ways to the same symbols.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Path {
+    Rows,
+    Crate,
+}
+
+impl Shape {
+    pub fn new(parameters: &Parameters, sbl: u32, size: usize) -> Self {
+        Self {
+            fountain: parameters.fountain(),
+            k: parameters.k(sbl),
+            sbl,
+            size,
+            sequenced: parameters.is_sequenced(),
+        }
+    }
+
+    /// The cheaper way to sum the block into `symbols` repair symbols.
+    pub fn path(&self, symbols: usize) -> Path {
+        let cost = if self.fountain == Fountain::Raptor { RAPTOR_COST } else { RAPTORQ_COST };
+        let cheaper = symbols * self.sbl as usize <= cost * self.k as usize;
+        if cheaper && Rows::exist(self.fountain, self.k, self.sbl) {
+            Path::Rows
+        } else {
+            Path::Crate
+        }
+    }
+
+    pub fn rows(&self) -> Option<Rows> {
+        Rows::get(self.fountain, self.k, self.sbl)
+    }
+
+    pub fn slicing(&self) -> (usize, bool) {
+        (self.size, self.sequenced)
+    }
+
+    /// The first `k` symbols of the block, end to end.
+    pub fn lay_out<'a, P: Packet>(
+        &self,
+        k: u32,
+        adus: impl Iterator<Item = Adu<'a, P>>,
+    ) -> Vec<u8> {
+        let (mut block, mut slicer) = (vec![0; k as usize * self.size], Slicer::default());
+        for adu in adus {
+            slicer.slice(&adu, self.slicing(), |esi, symbol| {
+                let used = symbol.len().min(self.size);
+                if let Some(place) = block.chunks_mut(self.size).nth(esi as usize) {
+                    place[..used].copy_from_slice(&symbol[..used]);
+                }
+            });
+        }
+        block
+    }
+}
+
+/// Repair symbols that grow as source packets are added.
+#[derive(Default)]
+pub struct Accumulator {
+    /// What `factors` was made for: the code, K, the source symbols and the repair symbols.
+    code: Option<(Fountain, u32, u32)>,
+    esis: Vec<u32>,
+    /// For each source symbol, its coefficient in each repair symbol.
+    factors: Vec<u8>,
+    slicing: (usize, bool),
+    slicer: Slicer,
+    pub symbols: Matrix,
+}
+
+impl Accumulator {
+    /// Starts the symbols `esis` at zero.
+    pub fn start(&mut self, shape: &Shape, esis: &[u32]) -> Option<()> {
+        let code = Some((shape.fountain, shape.k, shape.sbl));
+        if self.code != code || self.esis != esis {
+            self.code = None;
+            let rows = shape.rows()?;
+            self.factors.resize(shape.sbl as usize * esis.len(), 0);
+            for (at, &esi) in esis.iter().enumerate() {
+                let column = self.factors[at..].iter_mut().step_by(esis.len());
+                column.zip(&*rows.row(esi)?).for_each(|(factor, from)| *factor = *from);
+            }
+            self.code = code;
+            esis.clone_into(&mut self.esis);
+        }
+        self.slicing = shape.slicing();
+        self.symbols.reset(esis.len(), shape.size);
+        Some(())
+    }
+
+    #[inline]
+    pub fn add<P: Packet>(&mut self, adu: &Adu<P>) {
+        let count = self.esis.len();
+        self.slicer.slice(adu, self.slicing, |esi, symbol| {
+            // With the wrong T, a decoder's packets can run past the end of their block.
+            let first = esi as usize * count;
+            self.symbols.mul_add(
+                0,
+                self.factors.get(first..first + count).unwrap_or_default(),
+                symbol,
+            );
+        });
+    }
+
+    /// Computes the symbols `esis` of a whole block.
+    pub fn encode<'a, P: Packet>(
+        &mut self,
+        (shape, path): (&Shape, Path),
+        esis: &[u32],
+        adus: impl Iterator<Item = Adu<'a, P>>,
+    ) -> Option<()> {
+        if path == Path::Rows {
+            self.start(shape, esis)?;
+            adus.for_each(|adu| self.add(&adu));
+            return Some(());
+        }
+        let k = shape.fountain.padded(shape.k);
+        let mut encoder = generator::encoder(shape.fountain, k, &shape.lay_out(k, adus))?;
+        self.symbols.reset(esis.len(), shape.size);
+        for (row, esi) in esis.iter().enumerate() {
+            let symbol = encoder.symbol(esi + k - shape.k)?;
+            self.symbols.row_mut(row)[..symbol.len()].copy_from_slice(&symbol);
+        }
+        Some(())
+    }
+}
+
+/// The repair symbols `esis` of a block of symbols of `size` bytes, padded to `k`. This is the way
+/// in for test vectors, whose blocks are not made of packets, and for measuring the two paths.
+pub fn repair_symbols(
+    (fountain, k): (Fountain, u32),
+    (block, size): (&[u8], usize),
+    esis: &[u32],
+    path: Path,
+) -> Option<Vec<Vec<u8>>> {
+    // Each byte column is a code of its own, so the three that F and L take can be cut off again.
+    let packets: Vec<Vec<u8>> = block.chunks(size).map(<[u8]>::to_vec).collect();
+    let shape =
+        Shape { fountain, k, sbl: packets.len() as u32, size: ADU_HEADER + size, sequenced: false };
+    if path == Path::Rows && !Rows::exist(fountain, k, shape.sbl) {
+        return None;
+    }
+    let adus = (0..).zip(&packets).map(|(esi, packet)| Adu { esi, flow: 0, packet });
+    let mut accumulator = Accumulator::default();
+    accumulator.encode((&shape, path), esis, adus)?;
+    let symbol = |row| accumulator.symbols.row(row)[ADU_HEADER..shape.size].to_vec();
+    Some((0..esis.len()).map(symbol).collect())
+}

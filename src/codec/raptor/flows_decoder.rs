@@ -1,0 +1,297 @@
+//! The decoder of schemes 1 to 4: strips the source payload ID, and recovers datagrams of any flow.
+
+use super::DecoderConfig;
+use super::adu::Adu;
+use super::block::Shape;
+use super::flows_blocks::Blocks;
+use super::payload_id::{Repair, TRAILER};
+use super::recovery::{MISMATCH, Recovery, Sources};
+use super::repair_set::RepairSet;
+use crate::codec::context::{Arrival, Codec, Context, Inlet};
+use crate::codec::output::Warning;
+use crate::codec::packet::{Bytes, Packet};
+use crate::codec::receive::{Slot, State, Watch, Window};
+use crate::codec::rtp::{Fixed, Index};
+use crate::codec::{Scheme, limits};
+
+/// So many packets in a row for blocks that are over are a sender that started again.
+const REPLAY: u32 = 64;
+
+enum Class {
+    Source {
+        sbn: u16,
+        esi: u32,
+        length: usize,
+        fingerprint: u32,
+    },
+    /// The encoder could not protect it.
+    Outside {
+        length: usize,
+    },
+    Repair,
+    /// It has no payload ID, so it did not pass the encoder.
+    Other,
+}
+
+fn fingerprint(bytes: Bytes, length: usize) -> u32 {
+    let start = bytes.array(0).filter(|_| length >= 4).unwrap_or_default();
+    bytes.fingerprint(0..length, u32::from_be_bytes(start))
+}
+
+struct View<'a, P> {
+    window: &'a Window<P>,
+    missing: Vec<u32>,
+}
+
+impl<P: Packet> Sources<P> for View<'_, P> {
+    fn missing(&self) -> &[u32] {
+        &self.missing
+    }
+
+    fn adus(&self) -> impl Iterator<Item = Adu<'_, P>> {
+        self.window.iter().filter_map(|(esi, slot)| {
+            let (esi, flow, packet) = (esi as u32, slot.flow, slot.whole()?);
+            Some(Adu { esi, flow, packet })
+        })
+    }
+
+    fn per_packet(&self) -> Option<u32> {
+        None
+    }
+
+    fn starts_packet(&self, esi: u32) -> bool {
+        self.window.get(Index::from(esi) - 1).is_none_or(|slot| slot.state != State::Missing)
+    }
+
+    fn expects(&self, _esi: u32, _flow: u8, _packet: &[u8]) -> bool {
+        true
+    }
+}
+
+pub struct Decoder<P> {
+    config: DecoderConfig,
+    blocks: Blocks<P>,
+    recovery: Recovery,
+    watch: Watch,
+    stale_in_a_row: u32,
+    /// Of the last well-formed repair packet.
+    repair_ssrc: Option<u32>,
+}
+
+impl<P: Packet> Decoder<P> {
+    pub fn new(config: DecoderConfig) -> Self {
+        Self {
+            blocks: Blocks::new(config.ordered),
+            recovery: Recovery::default(),
+            watch: Watch::default(),
+            stale_in_a_row: 0,
+            repair_ssrc: None,
+            config,
+        }
+    }
+
+    fn locate(&self, sbn: u16) -> Option<Index> {
+        self.blocks.locate(sbn, self.config.parameters.payload_id.sbn_bits())
+    }
+
+    /// Source packets can be anything, so the payload type alone does not make a repair packet.
+    fn classify(&self, bytes: Bytes) -> Class {
+        let parameters = &self.config.parameters;
+        let id = parameters.payload_id.read_source(bytes);
+        let length = bytes.len().saturating_sub(TRAILER);
+        let near = id.and_then(|(sbn, esi)| {
+            let number = self.locate(sbn).filter(|_| esi < parameters.fountain().max_k())?;
+            Some(self.blocks.get(number).and_then(|block| block.window.get(esi.into())))
+        });
+        let fixed = Fixed::parse(bytes)
+            .filter(|fixed| parameters.repair_rtp && self.config.pts.contains(fixed.pt));
+        if let Some(fixed) = fixed.filter(|fixed| fixed.flags == crate::codec::rtp::VERSION) {
+            let expected =
+                near.is_some_and(|slot| slot.is_none_or(|slot| slot.state == State::Missing));
+            if !expected
+                || self.repair_ssrc == Some(fixed.ssrc)
+                || Repair::read(parameters, bytes).is_some()
+            {
+                return Class::Repair;
+            }
+        }
+        match id {
+            Some((_, esi)) if esi == parameters.payload_id.outside() => Class::Outside { length },
+            Some((sbn, esi)) if near.is_some() || esi < parameters.kmax => {
+                Class::Source { sbn, esi, length, fingerprint: fingerprint(bytes, length) }
+            }
+            _ => Class::Other,
+        }
+    }
+
+    /// The block for a source packet; `None` for a duplicate.
+    fn place(
+        &mut self,
+        (sbn, esi): (u16, u32),
+        symbols: u32,
+        fingerprint: u32,
+        cx: &mut Context<P>,
+    ) -> Option<Index> {
+        let number = self.locate(sbn).filter(|_| self.stale_in_a_row < REPLAY);
+        let stale = number
+            .is_some_and(|n| self.blocks.get(n).is_some() && self.blocks.live_mut(n).is_none());
+        self.stale_in_a_row = if stale { self.stale_in_a_row + 1 } else { 0 };
+        let Some(number) = number else { return Some(self.blocks.restart(sbn, cx)) };
+        let Some(block) = self.blocks.get(number) else { return Some(number) };
+
+        let slots = (esi..esi + symbols).map(|esi| block.window.get(esi.into()));
+        let free = slots.flatten().all(|slot| slot.state == State::Missing);
+        match block.window.get(esi.into()) {
+            Some(slot) if slot.fingerprint == fingerprint => None,
+            _ if free && block.length.is_none_or(|length| esi + symbols <= length) => Some(number),
+            // With the right T, packets never run into each other.
+            slot => {
+                if slot.is_none_or(|slot| slot.fingerprint == 0) {
+                    cx.warn(MISMATCH);
+                }
+                Some(self.blocks.restart(sbn, cx))
+            }
+        }
+    }
+
+    fn handle_source(&mut self, id: (u16, u32), slot: Slot<P>, cx: &mut Context<P>) {
+        let symbols = self.config.parameters.symbols(slot.length as usize);
+        let Some(number) = self.place(id, symbols, slot.fingerprint, cx) else {
+            cx.stats.duplicates += 1;
+            return;
+        };
+        self.blocks.reach(number, cx);
+        self.blocks.insert((number, id.1), symbols, slot, cx);
+        self.attempt(number, cx);
+    }
+
+    fn handle_repair(&mut self, packet: P, cx: &mut Context<P>) {
+        cx.stats.repair_packets += 1;
+        let parameters = self.config.parameters;
+        let Some(repair) = packet.read(|bytes| Repair::read(&parameters, bytes)) else {
+            return cx.discard(MISMATCH);
+        };
+        self.repair_ssrc = repair.header.map(|header| header.ssrc);
+        let number = match self.locate(repair.id.block) {
+            None if self.blocks.is_empty() => self.blocks.restart(repair.id.block, cx),
+            Some(number) => number,
+            None => return cx.stats.discarded += 1,
+        };
+        self.blocks.reach(number, cx);
+        let Some(block) = self.blocks.live_mut(number) else {
+            return cx.discard(Warning::WindowTooShort);
+        };
+        let shape = Shape::new(&parameters, repair.id.sbl, repair.size);
+        if block.window.len() > shape.sbl as usize
+            || block.length.is_some_and(|length| length != shape.sbl)
+        {
+            return cx.discard(MISMATCH);
+        }
+        block.length = Some(shape.sbl);
+        block.window.reach(Index::from(shape.sbl) - 1, cx);
+        cx.widest_span = cx.widest_span.max((shape.sbl / repair.count) as usize);
+        if block.symbols == shape.sbl && !self.recovery.wants_proof() {
+            return;
+        }
+        let set = block.set.get_or_insert_with(|| RepairSet::new(shape));
+        if set.shape != shape {
+            return cx.discard(MISMATCH);
+        }
+        self.recovery.observe(&parameters, &repair, || block.longest);
+        let before = set.bytes();
+        set.add(&packet, &repair);
+        block.window.charge_extra(set.bytes() - before, cx);
+        self.attempt(number, cx);
+    }
+
+    fn attempt(&mut self, number: Index, cx: &mut Context<P>) {
+        let Some(block) = self.blocks.live_mut(number) else { return };
+        let Some(set) = &mut block.set else { return };
+        if !set.may_solve((set.shape.sbl - block.symbols) as usize) {
+            return;
+        }
+        let missing = block.window.iter().filter(|(_, slot)| slot.state == State::Missing);
+        let view =
+            View { window: &block.window, missing: missing.map(|(esi, _)| esi as u32).collect() };
+        let Ok(found) = self.recovery.recover(set, &view, cx) else {
+            block.set = None;
+            return;
+        };
+        let slots = found.into_iter().map(|found| {
+            let (length, print) =
+                found.packet.read(|bytes| (bytes.len(), fingerprint(bytes, bytes.len())));
+            let missed = block.window.get(found.esi.into()).filter(|_| self.config.ordered);
+            let since = missed.map_or(cx.now, |slot| slot.since);
+            let slot = Slot::holding(State::Recovered, found.packet, length, print, since);
+            (found.esi, self.config.parameters.symbols(length), Slot { flow: found.flow, ..slot })
+        });
+        let slots: Vec<_> = slots.collect();
+        if slots.iter().map(|slot| slot.1 as usize).sum::<usize>() == view.missing.len() {
+            block.set = None;
+        }
+        for (esi, symbols, slot) in slots {
+            self.blocks.insert((number, esi), symbols, slot, cx);
+        }
+    }
+
+    fn settle(&mut self, cx: &mut Context<P>) {
+        self.blocks.release(cx);
+        // Half of the numbers are for the blocks ahead.
+        let most =
+            (1 << (self.config.parameters.payload_id.sbn_bits() - 1)).min(limits::PENDING_REPAIR);
+        for _ in 0..self.blocks.expire(most, cx) {
+            self.recovery.give_up(cx);
+        }
+    }
+}
+
+impl<P: Packet> Codec<P> for Decoder<P> {
+    fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
+        let (flow, class) = match arrival.inlet {
+            Inlet::Media(flow) => (flow, packet.read(|bytes| self.classify(bytes))),
+            Inlet::Repair(_) => (0, Class::Repair),
+        };
+        if let Some(fixed) =
+            (cx.stats.repair_packets == 0).then(|| packet.read(Fixed::parse)).flatten()
+        {
+            self.watch.media(fixed.pt, cx);
+        }
+        match class {
+            Class::Source { sbn, esi, length, fingerprint } => {
+                cx.count_media(length);
+                let packet = packet.splice(&[], 0..length, &[]);
+                let slot = Slot::holding(State::Received, packet, length, fingerprint, cx.now);
+                self.handle_source((sbn, esi), Slot { flow, ..slot }, cx);
+            }
+            Class::Outside { length } => {
+                cx.count_media(length);
+                cx.pass(flow, packet.splice(&[], 0..length, &[]));
+            }
+            Class::Repair => self.handle_repair(packet, cx),
+            Class::Other => cx.pass(flow, packet),
+        }
+        self.settle(cx);
+    }
+
+    fn handle_timeout(&mut self, cx: &mut Context<P>) {
+        self.settle(cx);
+    }
+
+    fn drain(&mut self, cx: &mut Context<P>) {
+        self.blocks.drain(cx);
+    }
+
+    fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool {
+        match scheme {
+            Scheme::RaptorDecoder(config) if config.parameters == self.config.parameters => {
+                if config.ordered != self.config.ordered {
+                    self.blocks.drain(cx);
+                    self.blocks.ordered = config.ordered;
+                }
+                self.config = config.clone();
+                true
+            }
+            _ => false,
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! The six schemes of RFC 6681, over Raptor (RFC 5053) and RaptorQ (RFC 6330).
+//!
+//! Both codes are linear, so a repair symbol is a row of coefficients over the source symbols.
+//! `generator` gets those rows from the crates; with them, encoding is a multiply-add for each
+//! packet and decoding solves for the lost symbols only. Large blocks go to the crates whole.
+
+mod adu;
+mod block;
+mod flows_blocks;
+mod flows_decoder;
+mod flows_encoder;
+mod fountain;
+mod generator;
+mod parameters;
+mod payload_id;
+mod protection;
+mod recovery;
+mod repair_set;
+mod selection;
+mod sequenced_decoder;
+mod sequenced_encoder;
+mod source_block;
+#[cfg(test)]
+mod tests;
+
+pub use block::{Path, repair_symbols};
+pub use fountain::Fountain;
+pub use parameters::{Parameters, PayloadId};
+
+use super::context::Codec;
+use super::packet::Packet;
+use super::rtp::PayloadTypes;
+use super::send::FlowConfig;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct EncoderConfig {
+    pub parameters: Parameters,
+    /// The packets of the open block are held, by reference, for each SSRC.
+    pub protected_packets: usize,
+    pub repair_packets: usize,
+    pub flow: FlowConfig,
+    /// Spread a block's repair packets over the rest of the window.
+    pub pacing: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct DecoderConfig {
+    pub parameters: Parameters,
+    /// Repair packets among the media have one of these.
+    pub pts: PayloadTypes,
+    pub ordered: bool,
+}
+
+pub(super) fn encoder<P: Packet>(config: EncoderConfig) -> Box<dyn Codec<P>> {
+    match config.parameters.is_sequenced() {
+        true => Box::new(sequenced_encoder::Encoder::new(config)),
+        false => Box::new(flows_encoder::Encoder::new(config)),
+    }
+}
+
+pub(super) fn decoder<P: Packet>(config: DecoderConfig) -> Box<dyn Codec<P>> {
+    match config.parameters.is_sequenced() {
+        true => Box::new(sequenced_decoder::Decoder::new(config)),
+        false => Box::new(flows_decoder::Decoder::new(config)),
+    }
+}

@@ -1,0 +1,111 @@
+//! The encoder of schemes 5 and 6: blocks of consecutive RTP packets, which pass untouched.
+
+use super::EncoderConfig;
+use super::protection::{Dispatch, Outlet, Protection, TOO_LARGE};
+use crate::codec::Scheme;
+use crate::codec::context::{Arrival, Codec, Context};
+use crate::codec::packet::Packet;
+use crate::codec::rtp::Header;
+use crate::codec::send::{Frame, Sources, Step};
+use crate::codec::time::Nanos;
+
+pub struct Encoder<P> {
+    config: EncoderConfig,
+    sources: Sources<Protection<P>>,
+    dispatch: Dispatch,
+}
+
+impl<P: Packet> Encoder<P> {
+    pub fn new(config: EncoderConfig) -> Self {
+        Self { config, sources: Sources::default(), dispatch: Dispatch::default() }
+    }
+
+    /// Visits each stream, then sends the paced packets that are due by `time`.
+    fn for_each(
+        &mut self,
+        time: Nanos,
+        cx: &mut Context<P>,
+        visit: fn(&mut Protection<P>, &mut Outlet<P>),
+    ) {
+        let (config, dispatch) = (&self.config, &mut self.dispatch);
+        let mut out = Outlet { config, dispatch, cx };
+        self.sources.iter_mut().for_each(|sender| visit(&mut sender.state, &mut out));
+        dispatch.release(time, config, cx);
+    }
+}
+
+impl<P: Packet> Codec<P> for Encoder<P> {
+    fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
+        let (config, dispatch) = (&self.config, &mut self.dispatch);
+        let header = packet.read(Header::parse).filter(|header| {
+            let clash = config.parameters.repair_rtp && header.fixed.pt == config.flow.pt;
+            Sources::<Protection<P>>::admit(header, clash, cx)
+        });
+        let Some(header) = header else { return cx.pass(0, packet) };
+        let fixed = &header.fixed;
+        let sender = self.sources.get(fixed.ssrc, cx, |old, cx| {
+            old.state.close(&mut Outlet { config, dispatch, cx });
+        });
+        let step = sender.step(&header, cx);
+        let (protection, mut out) = (&mut sender.state, Outlet { config, dispatch, cx });
+
+        let fits = config.parameters.can_protect(header.length);
+        if step != Step::Old && (step != Step::Next || !fits) {
+            protection.close(&mut out);
+        }
+        if step == Step::Restart {
+            // Paced packets must not reach a decoder after the numbers they name are used again.
+            out.dispatch.hurry(fixed.ssrc, config, out.cx);
+        }
+        if step == Step::Old || !fits {
+            cx.stats.unprotected += 1;
+            if !fits {
+                cx.warn(TOO_LARGE);
+            }
+            return cx.pass(0, packet);
+        }
+        protection.prepare(header.length, Frame::new(Some(fixed), arrival), &mut out);
+        if protection.block.is_empty() {
+            protection.name = fixed.seq;
+        }
+        protection.stream = (fixed.ssrc, fixed.timestamp);
+        let ends = protection.add((packet.clone(), 0, header.length), &mut out);
+        out.cx.pass(0, packet);
+        if ends {
+            protection.close(&mut out);
+        }
+    }
+
+    fn handle_timeout(&mut self, cx: &mut Context<P>) {
+        self.for_each(cx.now, cx, Protection::handle_timeout);
+        self.sources.forget_idle(cx, |protection| protection.block.is_empty());
+    }
+
+    fn drain(&mut self, cx: &mut Context<P>) {
+        self.for_each(Nanos::MAX, cx, Protection::close);
+    }
+
+    fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool {
+        match scheme {
+            Scheme::RaptorEncoder(config) if config.parameters.is_sequenced() => {
+                if config.parameters != self.config.parameters {
+                    self.drain(cx);
+                }
+                self.config = config.clone();
+                true
+            }
+            _ => false,
+        }
+    }
+
+    fn flush(&mut self) -> bool {
+        self.sources.restart();
+        self.sources.iter_mut().for_each(|sender| sender.state.forget());
+        self.dispatch.forget();
+        true
+    }
+
+    fn protects(&self, ssrc: u32) -> bool {
+        self.sources.contains(ssrc)
+    }
+}

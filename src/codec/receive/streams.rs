@@ -1,0 +1,366 @@
+//! All RTP streams in a decoder.
+//!
+//! An SSRC can have several at once. Numbers far from the known ones open a new stream beside the
+//! old, so a restart needs no probation, and neither a stray packet nor a straggler from before the
+//! restart disturbs the stream that goes on.
+
+use std::ops::Range;
+
+use super::Delivery;
+use super::stream::{Fit, Lookup, Stream};
+use super::window::{Slot, State};
+use crate::codec::context::Context;
+use crate::codec::limits;
+use crate::codec::packet::Packet;
+use crate::codec::rtp::{Head, Header, Index};
+use crate::codec::time::Nanos;
+
+/// A stream that another of its SSRC has left this many packets behind is over.
+const SUPERSEDED: u64 = 1000;
+
+/// Never names another stream, even after its own has gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StreamId {
+    place: u32,
+    serial: u32,
+}
+
+/// A packet's identity.
+pub type Position = (StreamId, Index);
+
+pub struct Streams<P> {
+    pub delivery: Delivery,
+    places: Vec<Option<(u32, Stream<P>)>>,
+    /// By SSRC, and the oldest of an SSRC first.
+    sorted: Vec<(u32, StreamId)>,
+    serial: u32,
+}
+
+impl<P: Packet> Streams<P> {
+    pub fn new(delivery: Delivery) -> Self {
+        Self { delivery, places: Vec::new(), sorted: Vec::new(), serial: 0 }
+    }
+
+    #[inline]
+    pub fn get(&self, id: StreamId) -> Option<&Stream<P>> {
+        let (serial, stream) = self.places[id.place as usize].as_ref()?;
+        (*serial == id.serial && !stream.retired).then_some(stream)
+    }
+
+    /// Retired streams too.
+    #[inline]
+    pub fn get_mut(&mut self, id: StreamId) -> Option<&mut Stream<P>> {
+        let (serial, stream) = self.places[id.place as usize].as_mut()?;
+        (*serial == id.serial).then_some(stream)
+    }
+
+    #[inline]
+    pub fn lookup(&self, (id, index): Position) -> Lookup<'_, P> {
+        self.get(id).map_or(Lookup::Gone, |stream| stream.lookup(index))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Stream<P>> {
+        self.sorted.iter().filter_map(|&(_, id)| self.get(id))
+    }
+
+    #[inline]
+    fn of(&self, ssrc: u32) -> impl Iterator<Item = (StreamId, &Stream<P>)> {
+        let first = self.sorted.partition_point(|entry| entry.0 < ssrc);
+        let entries = self.sorted[first..].iter().take_while(move |entry| entry.0 == ssrc);
+        entries.filter_map(|&(_, id)| Some((id, self.get(id)?)))
+    }
+
+    /// Whether media has come with this SSRC.
+    pub fn knows(&self, ssrc: u32) -> bool {
+        self.of(ssrc).any(|(_, stream)| stream.last_media.is_some())
+    }
+
+    /// Whether the packet with this number, as it leaves the decoder, was received or recovered.
+    pub fn has(&self, ssrc: Option<u32>, seq: u16) -> bool {
+        let mut streams = self.iter().filter(|stream| ssrc.is_none_or(|ssrc| ssrc == stream.ssrc));
+        !self.delivery.renumber && streams.any(|stream| stream.has(seq))
+    }
+
+    /// Takes a media packet. Returns its position if repair packets may be waiting for it.
+    #[inline]
+    pub fn receive(
+        &mut self,
+        packet: P,
+        header: &Header,
+        head: Head,
+        cx: &mut Context<P>,
+    ) -> Option<Position> {
+        cx.count_media(header.length);
+        let Some(position) = self.route(header, cx) else {
+            cx.stats.duplicates += 1;
+            return None;
+        };
+        let slot =
+            Slot::holding(State::Received, packet, header.length, header.fingerprint, cx.now);
+        self.insert(position, Slot { head, ..slot }, cx).then_some(position)
+    }
+
+    /// Notes that a repair packet took a number of the media's sequence.
+    pub fn receive_filler(&mut self, header: &Header, cx: &mut Context<P>) {
+        if let Some(position) = self.route(header, cx) {
+            let mut slot = Slot::empty(State::Filler, cx.now);
+            slot.fingerprint = header.fingerprint;
+            self.insert(position, slot, cx);
+        }
+    }
+
+    /// Notes that a mask names this number.
+    pub fn cover(&mut self, (id, index): Position, cx: &mut Context<P>) {
+        let Some(window) = self.get_mut(id).map(|stream| &mut stream.window) else { return };
+        if window.len() > 0 && index >= window.end() {
+            window.reach(index, cx);
+        }
+        if let Some(slot) = window.get_mut(index) {
+            slot.covered = true;
+        }
+    }
+
+    /// Releases all that waits under the old rules.
+    pub fn set_delivery(&mut self, delivery: Delivery, cx: &mut Context<P>) {
+        if delivery != self.delivery {
+            self.drain(cx);
+            self.delivery = delivery;
+        }
+    }
+
+    /// Takes a rebuilt packet for a number that is missing: all of it, or only its start.
+    pub fn recover(
+        &mut self,
+        position: Position,
+        packet: P,
+        (header, head): (&Header, Head),
+        whole: bool,
+        cx: &mut Context<P>,
+    ) {
+        let Some(stream) = self.get(position.0) else { return };
+        let since = match self.delivery.ordered || !whole {
+            true => estimate_time(stream, position.1, head, cx.now),
+            false => cx.now,
+        };
+        let (state, fingerprint) = match whole {
+            true => (State::Recovered, header.fingerprint),
+            false if position.1 < stream.window.cursor && stream.release.has_started() => return,
+            false => (State::Missing, 0),
+        };
+        let slot = Slot::holding(state, packet, header.length, fingerprint, since);
+        self.insert(position, Slot { head, ..slot }, cx);
+    }
+
+    /// Returns true if repair packets may be waiting for this number.
+    #[inline]
+    fn insert(&mut self, (id, index): Position, slot: Slot<P>, cx: &mut Context<P>) -> bool {
+        let how = self.delivery;
+        let Some(stream) = self.get_mut(id) else { return false };
+        stream.insert(index, slot, how, cx);
+        let awaited = index < stream.awaited;
+        if cx.held > limits::HELD_BYTES {
+            self.make_room(cx);
+        }
+        awaited
+    }
+
+    #[cold]
+    fn make_room(&mut self, cx: &mut Context<P>) {
+        while cx.held > limits::HELD_BYTES {
+            let streams = self.places.iter_mut().flatten();
+            let Some((_, largest)) = streams.max_by_key(|(_, stream)| stream.window.cost()) else {
+                return;
+            };
+            for _ in 0..largest.window.len().div_ceil(64) {
+                largest.evict(self.delivery, "the bytes held", cx);
+            }
+        }
+    }
+
+    /// Where a packet belongs; `None` for a duplicate.
+    #[inline]
+    fn route(&mut self, header: &Header, cx: &mut Context<P>) -> Option<Position> {
+        let (ssrc, seq) = (header.fixed.ssrc, header.fixed.seq);
+        let (mut nearest, mut runs) = (None, 0);
+        for (id, stream) in self.of(ssrc) {
+            let fit = stream.fit(seq, header.fingerprint);
+            let distance = (stream.index(seq) - stream.window.end()).abs();
+            if fit != Fit::Foreign && nearest.is_none_or(|(best, _, _)| distance <= best) {
+                nearest = Some((distance, id, fit));
+            }
+            runs += 1;
+        }
+        let (id, index, new) = match nearest {
+            Some((_, id, Fit::New(index))) => (id, index, true),
+            Some((_, id, Fit::Duplicate(index))) => (id, index, false),
+            conflict => (self.restart(ssrc, seq, conflict.map(|c| c.1), cx), seq.into(), true),
+        };
+        self.get_mut(id)?.touch(index, new, cx);
+        if runs > 1 {
+            self.retire_superseded(ssrc, cx);
+        }
+        new.then_some((id, index))
+    }
+
+    #[cold]
+    fn restart(
+        &mut self,
+        ssrc: u32,
+        seq: u16,
+        old: Option<StreamId>,
+        cx: &mut Context<P>,
+    ) -> StreamId {
+        let ambiguous = old.and_then(|old| self.get_mut(old)).map(|old| {
+            old.retired = true;
+            let shift = Index::from(seq) - old.index(seq);
+            (old.window.front() + shift..old.window.end() + shift, cx.now + cx.window)
+        });
+        let mut stream = Stream::new(ssrc, seq, cx.now);
+        stream.ambiguous = ambiguous;
+        self.add(stream, cx)
+    }
+
+    /// Keeps the stream that goes on from running into the numbers of one that has ended.
+    fn retire_superseded(&mut self, ssrc: u32, cx: &Context<P>) {
+        let over = |stream: &Stream<P>| stream.last_use + SUPERSEDED < cx.stats.media_packets;
+        let ended = self.of(ssrc).find(|(_, stream)| over(stream)).map(|(id, _)| id);
+        if let Some(stream) = ended.and_then(|id| self.get_mut(id)) {
+            stream.retired = true;
+        }
+    }
+
+    /// The position of the first of `span` numbers that a repair packet covers, if it can be used.
+    /// Numbers up to the last count as awaited from now on.
+    pub fn route_repair(
+        &mut self,
+        ssrc: u32,
+        base: u16,
+        span: usize,
+        cx: &mut Context<P>,
+    ) -> Option<Position> {
+        // The largest blocks span more than half of the sequence space, so go by their end.
+        let last_seq = base.wrapping_add((span - 1) as u16);
+        let fits = self.of(ssrc).filter_map(|(id, stream)| {
+            let last = stream.fit_repair(last_seq)?;
+            Some(((last - stream.window.end()).abs(), id, last))
+        });
+        let (id, last) = match fits.min() {
+            Some((_, id, last)) => (id, last),
+            None => (self.open_for_repair(ssrc, last_seq, cx)?, last_seq.into()),
+        };
+        let stream = self.get_mut(id)?;
+        let covered = last + 1 - span as Index..last + 1;
+        if let Some((numbers, until)) = &stream.ambiguous
+            && cx.now <= *until
+            && overlap(numbers, &covered)
+        {
+            return None;
+        }
+        stream.follow(last);
+        stream.last_seen = cx.now;
+        stream.awaited = stream.awaited.max(covered.end);
+        cx.widest_span = cx.widest_span.max(span);
+        Some((id, covered.start))
+    }
+
+    /// Repair packets may come before all media, but they never displace it, and those far from a
+    /// stream that is flowing are stale.
+    #[cold]
+    fn open_for_repair(&mut self, ssrc: u32, seq: u16, cx: &mut Context<P>) -> Option<StreamId> {
+        let flowing = |s: &Stream<P>| s.last_media.is_some_and(|t| t + cx.retention() > cx.now);
+        if self.of(ssrc).any(|(_, stream)| flowing(stream)) {
+            return None;
+        }
+        if self.sorted.len() == limits::STREAMS && self.iter().all(|s| s.last_media.is_some()) {
+            cx.evict("the number of SSRCs");
+            return None;
+        }
+        let mut stream = Stream::new(ssrc, seq, cx.now);
+        stream.last_use = cx.stats.media_packets;
+        Some(self.add(stream, cx))
+    }
+
+    fn add(&mut self, stream: Stream<P>, cx: &mut Context<P>) -> StreamId {
+        if self.sorted.len() == limits::STREAMS {
+            let worth =
+                |s: &Stream<P>| (!s.retired, s.last_media.is_some(), s.last_use, s.last_seen);
+            let places = self.places.iter().enumerate();
+            let least = places.min_by_key(|(_, place)| place.as_ref().map(|(_, s)| worth(s)));
+            self.remove(least.map_or(0, |(place, _)| place), cx);
+            cx.evict("the number of SSRCs");
+        }
+        let place = self.places.iter().position(Option::is_none).unwrap_or_else(|| {
+            self.places.push(None);
+            self.places.len() - 1
+        });
+        self.serial = self.serial.wrapping_add(1);
+        let id = StreamId { place: place as u32, serial: self.serial };
+        let at = self.sorted.partition_point(|entry| entry.0 <= stream.ssrc);
+        self.sorted.insert(at, (stream.ssrc, id));
+        self.places[place] = Some((self.serial, stream));
+        cx.wake_at(cx.now + cx.retention());
+        id
+    }
+
+    fn remove(&mut self, place: usize, cx: &mut Context<P>) {
+        if let Some((_, mut stream)) = self.places[place].take() {
+            stream.drain(self.delivery, cx);
+            cx.held -= stream.window.cost();
+            self.sorted.retain(|(_, id)| id.place as usize != place);
+        }
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context<P>) {
+        let (how, mut at) = (self.delivery, 0);
+        while let Some(&(_, id)) = self.sorted.get(at) {
+            at += 1;
+            let Some(stream) = self.get_mut(id) else { continue };
+            if stream.window.len() > 0 {
+                stream.release.run(&mut stream.window, how, cx);
+                stream.expire(how, cx);
+            }
+            stream.window.shrink();
+            let idle = if stream.retired { 0 } else { limits::STREAM_IDLE };
+            if stream.window.len() == 0 && stream.last_seen + idle.max(cx.retention()) < cx.now {
+                self.remove(id.place as usize, cx);
+                at -= 1;
+            }
+        }
+        if !self.sorted.is_empty() {
+            cx.wake_at(cx.now + cx.retention().max(limits::STREAM_IDLE / 100));
+        }
+    }
+
+    pub fn drain(&mut self, cx: &mut Context<P>) {
+        let how = self.delivery;
+        for (_, id) in self.sorted.clone() {
+            if let Some(stream) = self.get_mut(id) {
+                stream.drain(how, cx);
+            }
+        }
+    }
+}
+
+fn overlap(a: &Range<Index>, b: &Range<Index>) -> bool {
+    a.start < b.end && b.start < a.end
+}
+
+/// When a lost packet would have come: between its neighbours, as its RTP timestamp lies between
+/// theirs.
+fn estimate_time<P>(stream: &Stream<P>, index: Index, head: Head, now: Nanos) -> Nanos {
+    let missed = stream.window.get(index).map_or(now, |slot| slot.since);
+    let whole = |at| stream.window.get(at).filter(|slot| slot.is_whole());
+    let Some(before) = (1..=8).find_map(|back| whole(index - back)) else {
+        return missed;
+    };
+    let elapsed = |head: Head| head.timestamp().wrapping_sub(before.head.timestamp());
+    let fraction = match (elapsed(head), (1..=8).find_map(|ahead| whole(index + ahead))) {
+        (0, _) => 0.0,
+        (part, Some(after)) if part < elapsed(after.head) => {
+            f64::from(part) / f64::from(elapsed(after.head))
+        }
+        _ => return missed,
+    };
+    let earliest = before.since.min(missed);
+    earliest + ((missed - earliest) as f64 * fraction) as Nanos
+}

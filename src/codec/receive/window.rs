@@ -1,0 +1,200 @@
+//! Consecutive numbers, each with its packet or the lack of it, and how far they are released.
+
+use std::collections::VecDeque;
+
+use crate::codec::context::Context;
+use crate::codec::limits::PACKET_OVERHEAD;
+use crate::codec::output::Output;
+use crate::codec::rtp::{Head, Index};
+use crate::codec::time::Nanos;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// The slot's packet, if it has one, is only the start of the real one.
+    Missing,
+    Received,
+    Recovered,
+    /// Still missing, but its start has been emitted.
+    Cut,
+    /// The number stands for no packet to emit: a repair packet took it, or a later symbol of the
+    /// packet before.
+    Filler,
+}
+
+pub struct Slot<P> {
+    pub packet: Option<P>,
+    /// When the packet came, or when it was first missed.
+    pub since: Nanos,
+    pub head: Head,
+    pub length: u32,
+    pub fingerprint: u32,
+    pub state: State,
+    pub flow: u8,
+    /// A repair packet names this number, so it is media.
+    pub covered: bool,
+}
+
+impl<P> Slot<P> {
+    pub fn empty(state: State, since: Nanos) -> Self {
+        Self {
+            packet: None,
+            since,
+            head: Head::default(),
+            length: 0,
+            fingerprint: 0,
+            state,
+            flow: 0,
+            covered: false,
+        }
+    }
+
+    #[inline]
+    pub fn holding(state: State, packet: P, length: usize, fingerprint: u32, since: Nanos) -> Self {
+        Self {
+            packet: Some(packet),
+            length: length as u32,
+            fingerprint,
+            ..Self::empty(state, since)
+        }
+    }
+
+    /// The packet, if all of it is here.
+    #[inline]
+    pub fn whole(&self) -> Option<&P> {
+        self.packet.as_ref().filter(|_| self.is_whole())
+    }
+
+    #[inline]
+    pub fn is_whole(&self) -> bool {
+        matches!(self.state, State::Received | State::Recovered)
+    }
+
+    #[inline]
+    fn cost(&self) -> usize {
+        let packet = self.packet.as_ref().map(|_| self.length as usize + PACKET_OVERHEAD);
+        size_of::<Self>() + packet.unwrap_or(0)
+    }
+
+    /// This slot's packet as an output; `packet` is a clone of it, perhaps renumbered.
+    #[inline]
+    pub fn output(&self, packet: P, follows: bool, cx: &Context<P>) -> Output<P> {
+        let flow = self.flow;
+        match self.state {
+            State::Received => Output::Media { flow, packet, follows },
+            state => Output::Recovered {
+                flow,
+                packet,
+                time: cx.stamp(self.since),
+                partial: state != State::Recovered,
+            },
+        }
+    }
+}
+
+pub struct Window<P> {
+    slots: VecDeque<Slot<P>>,
+    front: Index,
+    /// The first number that is neither released nor given up.
+    pub cursor: Index,
+    cost: usize,
+}
+
+impl<P> Window<P> {
+    pub fn new(front: Index) -> Self {
+        Self { slots: VecDeque::new(), front, cursor: front, cost: 0 }
+    }
+
+    #[inline]
+    pub fn front(&self) -> Index {
+        self.front
+    }
+
+    /// One past the highest number.
+    #[inline]
+    pub fn end(&self) -> Index {
+        self.front + self.slots.len() as Index
+    }
+
+    pub fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// This window's part of [`Context::held`].
+    pub fn cost(&self) -> usize {
+        self.cost
+    }
+
+    #[inline]
+    pub fn get(&self, index: Index) -> Option<&Slot<P>> {
+        self.slots.get((index - self.front) as usize)
+    }
+
+    /// For flags only: packets go in through [`Self::put`], which keeps the accounts.
+    pub fn get_mut(&mut self, index: Index) -> Option<&mut Slot<P>> {
+        self.slots.get_mut((index - self.front) as usize)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Index, &Slot<P>)> {
+        (self.front..).zip(&self.slots)
+    }
+
+    /// Fills a number, and marks as missing any between it and the window.
+    #[inline]
+    pub fn put(&mut self, index: Index, mut slot: Slot<P>, cx: &mut Context<P>) {
+        self.charge(slot.cost(), 0, cx);
+        if index == self.end() {
+            return self.slots.push_back(slot);
+        }
+        self.reach(index, cx);
+        let place = &mut self.slots[(index - self.front) as usize];
+        slot.covered = place.covered;
+        let old = std::mem::replace(place, slot);
+        self.charge(0, old.cost(), cx);
+    }
+
+    /// Grows the window with missing numbers until it has `index`.
+    pub fn reach(&mut self, index: Index, cx: &mut Context<P>) {
+        let before = self.slots.len();
+        let since = self.slots.front().map_or(cx.now, |slot| slot.since);
+        while index < self.front {
+            self.slots.push_front(Slot::empty(State::Missing, since));
+            self.front -= 1;
+        }
+        while index >= self.end() {
+            self.slots.push_back(Slot::empty(State::Missing, cx.now));
+        }
+        self.charge((self.slots.len() - before) * size_of::<Slot<P>>(), 0, cx);
+    }
+
+    #[inline]
+    pub fn pop_front(&mut self, cx: &mut Context<P>) -> Option<Slot<P>> {
+        let slot = self.slots.pop_front()?;
+        self.front += 1;
+        self.charge(0, slot.cost(), cx);
+        Some(slot)
+    }
+
+    /// Counts bytes that are held for this window's sake, until [`Self::drop_packets`].
+    pub fn charge_extra(&mut self, bytes: usize, cx: &mut Context<P>) {
+        self.charge(bytes, 0, cx);
+    }
+
+    /// Lets go of the packets, and keeps what recognises their duplicates.
+    pub fn drop_packets(&mut self, cx: &mut Context<P>) {
+        self.slots.iter_mut().for_each(|slot| slot.packet = None);
+        self.charge(self.slots.len() * size_of::<Slot<P>>(), self.cost, cx);
+    }
+
+    /// Gives back the room that a burst took.
+    pub fn shrink(&mut self) {
+        if self.slots.capacity() > 4 * self.slots.len().max(64) {
+            self.slots.shrink_to(2 * self.slots.len());
+        }
+    }
+
+    #[inline]
+    fn charge(&mut self, added: usize, removed: usize, cx: &mut Context<P>) {
+        self.cost = self.cost + added - removed;
+        cx.held = cx.held + added - removed;
+    }
+}

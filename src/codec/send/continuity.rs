@@ -1,0 +1,69 @@
+//! Tells how a packet relates to those that an encoder has seen of its stream.
+
+use crate::codec::limits::MAX_DROPOUT;
+use crate::codec::rtp::Header;
+
+/// How far back a packet can be a duplicate or reordered.
+const MEMORY: usize = 128;
+
+/// So many old packets in a row are a sender that started again with the same content.
+const REPLAY: u8 = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Next,
+    /// Ahead, with numbers left out.
+    Gap,
+    /// A duplicate, or overtaken. Its place in the block has gone.
+    Old,
+    /// The first packet, or the first of a new numbering.
+    Restart,
+}
+
+pub struct Continuity {
+    highest: Option<u16>,
+    /// By sequence number; zero for a number that has not passed.
+    fingerprints: [u32; MEMORY],
+    old_in_a_row: u8,
+}
+
+impl Default for Continuity {
+    fn default() -> Self {
+        Self { highest: None, fingerprints: [0; MEMORY], old_in_a_row: 0 }
+    }
+}
+
+impl Continuity {
+    #[inline]
+    pub fn step(&mut self, header: &Header) -> Step {
+        let seq = header.fixed.seq;
+        let slot = usize::from(seq) % MEMORY;
+        let ahead = self.highest.map(|highest| i64::from(seq.wrapping_sub(highest).cast_signed()));
+        let step = match ahead {
+            Some(1) => Step::Next,
+            Some(ahead @ 2..=MAX_DROPOUT) => {
+                for back in 1..(ahead as usize).min(MEMORY) {
+                    self.fingerprints[(slot + MEMORY - back) % MEMORY] = 0;
+                }
+                Step::Gap
+            }
+            Some(ahead @ ..=0)
+                if -ahead < MEMORY as i64
+                    && self.old_in_a_row < REPLAY
+                    && [0, header.fingerprint].contains(&self.fingerprints[slot]) =>
+            {
+                self.old_in_a_row += 1;
+                self.fingerprints[slot] = header.fingerprint;
+                return Step::Old;
+            }
+            _ => {
+                self.fingerprints.fill(0);
+                Step::Restart
+            }
+        };
+        self.highest = Some(seq);
+        self.fingerprints[slot] = header.fingerprint;
+        self.old_in_a_row = 0;
+        step
+    }
+}

@@ -1,0 +1,128 @@
+//! How much protection to give: as set, or following the loss.
+
+use super::rtcp::Report;
+use crate::codec::limits;
+use crate::codec::time::{MILLISECOND, Nanos, SECOND};
+
+/// Overhead per point of loss. Blocks are short, so their losses scatter well above the mean.
+const GAIN: f64 = 3.0;
+
+/// Overhead rises at once and falls with this half-life: from 100 % to 5 % in under 6 s, which
+/// leaves a receiver its usual 5 s to report that the loss has ended.
+const HALF_LIFE: Nanos = 1250 * MILLISECOND;
+
+const UPDATE_INTERVAL: Nanos = 100 * MILLISECOND;
+
+/// A receiver's word stands until its next report, or for two of the usual intervals.
+const REPORT_LIFE: Nanos = 10 * SECOND;
+
+/// Repair packets per hundred media packets, throughout.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct RateConfig {
+    /// With `adaptive`, the level until loss is first reported.
+    pub percentage: u32,
+    pub important: u32,
+    pub adaptive: bool,
+    pub min: u32,
+    pub max: u32,
+    /// In percent, from the application.
+    pub packet_loss: Option<f64>,
+}
+
+impl RateConfig {
+    /// Whether these settings replace the fixed shape of the blocks.
+    pub fn is_on(&self) -> bool {
+        self.adaptive || self.percentage > 0 || self.important > 0
+    }
+}
+
+/// Repair packets per hundred media packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rates {
+    pub normal: u32,
+    pub important: u32,
+}
+
+pub struct RateController {
+    config: RateConfig,
+    rates: Option<Rates>,
+    level: f64,
+    now: Nanos,
+    updated: Nanos,
+    reports: Vec<(Report, Nanos)>,
+    reported: bool,
+}
+
+impl RateController {
+    pub fn new(config: RateConfig) -> Self {
+        let mut controller = Self {
+            config,
+            rates: None,
+            level: 0.0,
+            now: 0,
+            updated: 0,
+            reports: Vec::new(),
+            reported: false,
+        };
+        controller.update();
+        controller
+    }
+
+    /// `None` while the blocks have a fixed shape.
+    #[inline]
+    pub fn rates(&self) -> Option<Rates> {
+        self.rates
+    }
+
+    pub fn reconfigure(&mut self, config: RateConfig) {
+        self.config = config;
+        self.update();
+    }
+
+    /// Called for each packet. One without a timestamp counts as a millisecond.
+    #[inline]
+    pub fn advance(&mut self, now: Option<Nanos>) {
+        self.now = now.unwrap_or(self.now + MILLISECOND).max(self.now);
+        if self.config.adaptive && self.now >= self.updated + UPDATE_INTERVAL {
+            self.update();
+        }
+    }
+
+    pub fn handle_report(&mut self, report: Report) {
+        let key = |report: &Report| (report.reporter, report.source);
+        self.reports.retain(|(old, _)| key(old) != key(&report));
+        if self.reports.len() == limits::STREAMS {
+            self.reports.remove(0);
+        }
+        self.reports.push((report, self.now));
+        self.reported = true;
+        self.update();
+    }
+
+    /// The worst loss that anyone reports, in percent.
+    fn loss(&self) -> Option<f64> {
+        let reported = self.reports.iter().map(|(report, _)| report.fraction_lost).max();
+        let reported = f64::from(reported.unwrap_or(0)) / 2.56;
+        (self.reported || self.config.packet_loss.is_some())
+            .then(|| reported.max(self.config.packet_loss.unwrap_or(0.0)))
+    }
+
+    fn update(&mut self) {
+        let config = self.config;
+        let half_lives = (self.now - self.updated) as f64 / HALF_LIFE as f64;
+        self.updated = self.now;
+        self.reports.retain(|&(_, time)| time + REPORT_LIFE > self.now);
+
+        let cap = if config.adaptive { config.max } else { u32::MAX };
+        self.level = match self.loss().filter(|_| config.adaptive) {
+            Some(loss) => (GAIN * loss).max(self.level * (-half_lives).exp2()),
+            None => config.percentage.into(),
+        }
+        .min(cap.into());
+        let floor = if config.adaptive { config.min } else { 0 };
+        let normal = (self.level.round() as u32).max(floor).min(cap);
+        self.rates = config
+            .is_on()
+            .then_some(Rates { normal, important: config.important.max(normal).min(cap) });
+    }
+}

@@ -1,0 +1,127 @@
+//! The RTP streams that pass through an encoder.
+
+use super::continuity::{Continuity, Step};
+use crate::codec::context::Context;
+use crate::codec::limits;
+use crate::codec::output::Warning;
+use crate::codec::rtp::Header;
+use crate::codec::time::Nanos;
+
+/// One stream, with what the encoder keeps for it.
+pub struct Sender<T> {
+    pub ssrc: u32,
+    pub state: T,
+    last_seen: Nanos,
+    /// Orders streams by their latest packet, also where time stands still.
+    last_use: u64,
+    continuity: Continuity,
+}
+
+impl<T> Sender<T> {
+    /// Notes a packet of this stream.
+    #[inline]
+    pub fn step<P>(&mut self, header: &Header, cx: &Context<P>) -> Step {
+        self.last_seen = cx.now;
+        self.last_use = cx.stats.media_packets;
+        self.continuity.step(header)
+    }
+}
+
+pub struct Sources<T> {
+    /// Sorted; `senders` is in the same order.
+    ssrcs: Vec<u32>,
+    senders: Vec<Sender<T>>,
+}
+
+impl<T> Default for Sources<T> {
+    fn default() -> Self {
+        Self { ssrcs: Vec::new(), senders: Vec::new() }
+    }
+}
+
+impl<T: Default> Sources<T> {
+    /// Counts a packet, and says whether it is media that can be protected.
+    #[inline]
+    pub fn admit<P>(header: &Header, has_repair_pt: bool, cx: &mut Context<P>) -> bool {
+        cx.count_media(header.length);
+        if !has_repair_pt {
+            return true;
+        }
+        cx.stats.unprotected += 1;
+        cx.warn(Warning::PayloadTypeClash {
+            pt: header.fixed.pt,
+            from_the_start: cx.stats.media_packets == 1,
+        });
+        false
+    }
+
+    /// The stream with this SSRC. If another has to make room for it, `close` gets that one first.
+    #[inline]
+    pub fn get<P>(
+        &mut self,
+        ssrc: u32,
+        cx: &mut Context<P>,
+        close: impl FnOnce(&mut Sender<T>, &mut Context<P>),
+    ) -> &mut Sender<T> {
+        let at = match self.ssrcs.binary_search(&ssrc) {
+            Ok(at) => at,
+            Err(_) => self.add(ssrc, cx, close),
+        };
+        &mut self.senders[at]
+    }
+
+    #[cold]
+    fn add<P>(
+        &mut self,
+        ssrc: u32,
+        cx: &mut Context<P>,
+        close: impl FnOnce(&mut Sender<T>, &mut Context<P>),
+    ) -> usize {
+        if self.senders.len() == limits::STREAMS {
+            let oldest = (0..limits::STREAMS).min_by_key(|&at| self.senders[at].last_use);
+            let oldest = oldest.unwrap_or_default();
+            self.ssrcs.remove(oldest);
+            close(&mut self.senders.remove(oldest), cx);
+            cx.evict("the number of SSRCs");
+        }
+        let at = self.ssrcs.partition_point(|&other| other < ssrc);
+        self.ssrcs.insert(at, ssrc);
+        let sender = Sender {
+            ssrc,
+            last_seen: cx.now,
+            state: T::default(),
+            last_use: 0,
+            continuity: Continuity::default(),
+        };
+        self.senders.insert(at, sender);
+        cx.wake_at(cx.now + limits::STREAM_IDLE);
+        at
+    }
+
+    pub fn contains(&self, ssrc: u32) -> bool {
+        self.ssrcs.binary_search(&ssrc).is_ok()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Sender<T>> {
+        self.senders.iter_mut()
+    }
+
+    /// Forgets the streams that have long been quiet, if `done` with them.
+    pub fn forget_idle<P>(&mut self, cx: &mut Context<P>, done: impl Fn(&T) -> bool) {
+        let idle = limits::STREAM_IDLE.max(2 * cx.window);
+        self.senders.retain(|sender| sender.last_seen + idle > cx.now || !done(&sender.state));
+        if self.senders.len() < self.ssrcs.len() {
+            self.ssrcs = self.senders.iter().map(|sender| sender.ssrc).collect();
+        }
+        if !self.senders.is_empty() {
+            cx.wake_at(cx.now + idle);
+        }
+    }
+
+    /// Makes the next packet of every stream a [`Step::Restart`].
+    pub fn restart(&mut self) {
+        for sender in &mut self.senders {
+            sender.continuity = Continuity::default();
+        }
+    }
+}
