@@ -1,0 +1,70 @@
+//! `gst::Buffer` as the core's packet. Memories are read where they lie, and never merged.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use crate::codec::{Bytes, Packet};
+
+impl Packet for gst::Buffer {
+    #[inline]
+    fn from_vec(bytes: Vec<u8>) -> Self {
+        Self::from_mut_slice(bytes)
+    }
+
+    /// A buffer that cannot be mapped reads as empty, and so passes untouched.
+    #[inline]
+    fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
+        let mut memories = self.iter_memories().map(|memory| memory.map_readable());
+        let (first, second, others, one, two, many);
+        let pieces: &[&[u8]] = match memories.len() {
+            1 => {
+                first = memories.next();
+                one = [slice(&first)];
+                &one
+            }
+            2 => {
+                (first, second) = (memories.next(), memories.next());
+                two = [slice(&first), slice(&second)];
+                &two
+            }
+            _ => {
+                others = memories.collect::<Result<Vec<_>, _>>().unwrap_or_default();
+                many = others.iter().map(|map| map.as_slice()).collect::<SmallVec<[_; 4]>>();
+                &many
+            }
+        };
+        reader(Bytes::new(pieces))
+    }
+
+    fn splice(mut self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
+        let buffer = self.make_mut();
+        if keep.is_empty() {
+            buffer.remove_all_memory();
+        } else if keep.len() < buffer.size() && buffer.resize(keep.clone()).is_err() {
+            let mut kept = vec![0; keep.len()];
+            let _ = buffer.copy_to_slice(keep.start, &mut kept);
+            buffer.replace_all_memory(gst::Memory::from_mut_slice(kept));
+        }
+        if !prefix.is_empty() {
+            buffer.prepend_memory(gst::Memory::from_mut_slice(prefix.to_vec()));
+        }
+        if !suffix.is_empty() {
+            buffer.append_memory(gst::Memory::from_mut_slice(suffix.to_vec()));
+        }
+        self
+    }
+
+    fn overwrite(&mut self, at: usize, bytes: &[u8]) {
+        // The core writes only over bytes that it has read.
+        let _ = self.make_mut().copy_from_slice(at, bytes);
+    }
+}
+
+#[inline]
+fn slice<'a, E>(map: &'a Option<Result<gst::MemoryMap<'_, gst::memory::Readable>, E>>) -> &'a [u8] {
+    match map {
+        Some(Ok(map)) => map.as_slice(),
+        _ => &[],
+    }
+}

@@ -1,0 +1,170 @@
+//! A source pad, with what waits to be pushed on it.
+
+use std::collections::VecDeque;
+
+use gst::prelude::*;
+use smallvec::SmallVec;
+
+use crate::codec::time::Nanos;
+
+pub enum Item {
+    Buffer(gst::Buffer),
+    Event(gst::Event),
+}
+
+pub type Items = SmallVec<[Item; 8]>;
+
+pub type FlowResult = Result<gst::FlowSuccess, gst::FlowError>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum PortId {
+    Flow(u8),
+    Repair(u32),
+}
+
+pub struct Port {
+    pub id: PortId,
+    pub src: gst::Pad,
+    /// A flow's sink pad.
+    pub sink: Option<gst::Pad>,
+    pub queue: VecDeque<Item>,
+    /// The one that has gone downstream, or is queued to.
+    pub segment: Option<gst::Segment>,
+    /// Of a repair pad, likewise.
+    pub caps: Option<gst::Caps>,
+    pub eos: bool,
+    /// Of the last push, for when a packet comes in and none goes out.
+    pub result: FlowResult,
+    /// A thread of the pool has been asked to push the queue.
+    pub pumping: bool,
+}
+
+impl Port {
+    pub fn new(id: PortId, src: gst::Pad, sink: Option<gst::Pad>) -> Self {
+        Self {
+            id,
+            src,
+            sink,
+            queue: VecDeque::new(),
+            segment: None,
+            caps: None,
+            eos: false,
+            result: Ok(gst::FlowSuccess::Ok),
+            pumping: false,
+        }
+    }
+
+    /// As after a flush.
+    pub fn clear(&mut self) {
+        self.queue.clear();
+        (self.segment, self.eos, self.result) = (None, false, Ok(gst::FlowSuccess::Ok));
+    }
+
+    /// The timestamp for a running time.
+    #[inline]
+    pub fn position(&self, time: Option<Nanos>) -> Option<gst::ClockTime> {
+        let time = gst::ClockTime::from_nseconds(time?);
+        match self.segment.as_ref().and_then(gst::Segment::downcast_ref::<gst::ClockTime>) {
+            Some(segment) => segment.position_from_running_time_full(time)?.positive(),
+            None => Some(time),
+        }
+    }
+
+    /// Queues a buffer that the codec has made.
+    #[inline]
+    pub fn queue_new(
+        &mut self,
+        mut buffer: gst::Buffer,
+        time: Option<Nanos>,
+        flags: gst::BufferFlags,
+    ) {
+        let (position, made) = (self.position(time), buffer.make_mut());
+        made.set_pts(position);
+        made.set_dts(position);
+        made.set_flags(flags);
+        self.queue.push_back(Item::Buffer(buffer));
+    }
+
+    /// Queues the event that `rtpjitterbuffer` sends for a lost packet.
+    pub fn queue_loss(
+        &mut self,
+        seq: u16,
+        (time, duration): (Option<Nanos>, Nanos),
+        maybe_repair: bool,
+    ) {
+        let structure = gst::Structure::builder("GstRTPPacketLost")
+            .field("seqnum", u32::from(seq))
+            // Depayloaders turn this into a gap event, which must have a time.
+            .field("timestamp", self.position(time).unwrap_or_default())
+            .field("duration", time.map_or(0, |_| duration))
+            .field("retry", 0u32)
+            .field_if("might-have-been-fec", true, maybe_repair)
+            .build();
+        self.queue.push_back(Item::Event(gst::event::CustomDownstream::new(structure)));
+    }
+
+    /// Queues whichever of stream-start, `caps` and segment the pad has not had. A repair pad's
+    /// timestamps are running times, so it has a segment of its own.
+    pub fn announce(&mut self, caps: gst::Caps, upstream: Option<&gst::event::StreamStart>) {
+        if self.caps.is_none() {
+            let id = format!(
+                "{}/{}",
+                upstream.map_or("rtpfec", |start| start.stream_id()),
+                self.src.name()
+            );
+            let group =
+                upstream.and_then(|start| start.group_id()).unwrap_or_else(gst::GroupId::next);
+            self.queue.push_back(Item::Event(
+                gst::event::StreamStart::builder(&id).group_id(group).build(),
+            ));
+        }
+        if self.caps.as_ref() != Some(&caps) {
+            self.queue.push_back(Item::Event(gst::event::Caps::new(self.caps.insert(caps))));
+        }
+        if self.segment.is_none() {
+            let segment =
+                self.segment.insert(gst::FormattedSegment::<gst::ClockTime>::new().upcast());
+            self.queue.push_back(Item::Event(gst::event::Segment::new(segment)));
+        }
+    }
+
+    #[inline]
+    pub fn take(&mut self, items: &mut Items) {
+        while let Some(item) = self.queue.pop_front() {
+            items.push(item);
+        }
+    }
+}
+
+/// Outside a time segment, timestamps are taken as they are. Before its start they count as 0.
+#[inline]
+pub fn running_time(segment: Option<&gst::Segment>, buffer: &gst::BufferRef) -> Option<Nanos> {
+    let time = buffer.dts_or_pts()?;
+    let running = match segment.and_then(gst::Segment::downcast_ref::<gst::ClockTime>) {
+        Some(segment) => segment.to_running_time_full(time)?.positive().unwrap_or_default(),
+        None => time,
+    };
+    Some(running.nseconds())
+}
+
+/// Pushes items, and buffers that follow each other as one list if `as_list`. Returns the result of
+/// the buffers, if there were any. The caller holds the pad's stream lock.
+#[inline]
+pub fn push(pad: &gst::Pad, items: &mut Items, as_list: bool) -> Option<FlowResult> {
+    let (mut result, mut list, room) = (None, None, items.len());
+    let mut note = |new: FlowResult| result = Some(result.unwrap_or(new).and(new));
+    for item in items.drain(..) {
+        match item {
+            Item::Buffer(buffer) if as_list => {
+                list.get_or_insert_with(|| gst::BufferList::new_sized(room)).make_mut().add(buffer);
+            }
+            Item::Buffer(buffer) => note(pad.push(buffer)),
+            Item::Event(event) => {
+                list.take().into_iter().for_each(|list| note(pad.push_list(list)));
+                pad.push_event(event);
+            }
+        }
+    }
+    list.into_iter().for_each(|list| note(pad.push_list(list)));
+    result
+}

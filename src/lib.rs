@@ -1,0 +1,50 @@
+//! Forward error correction for RTP, as the GStreamer plugin `rtpfec`.
+//!
+//! | Elements                       | Formats                                           |
+//! |--------------------------------|---------------------------------------------------|
+//! | `ulpfecenc`, `ulpfecdec`       | RFC 5109, ULP draft 00, RFC 2733, SMPTE 2022-1, RFC 6015 |
+//! | `flexfecenc`, `flexfecdec`     | RFC 8627, FlexFEC drafts 02 and 03                |
+//! | `raptorfecenc`, `raptorfecdec` | the six schemes of RFC 6681                       |
+//!
+//! The elements and their properties are the whole interface. To use them without installing the
+//! plugin, register it:
+//!
+//! ```
+//! gst::init()?;
+//! gstrtpfec::plugin_register_static()?;
+//! let encoder = gst::ElementFactory::make("flexfecenc").property("percentage", 20u32).build()?;
+//! # assert_eq!(gst::prelude::ObjectExt::property::<f64>(&encoder, "overhead"), 20.0);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+// Public only for this package's tests, benchmarks and examples; free to change in any release.
+#[doc(hidden)]
+pub mod codec;
+#[doc(hidden)]
+pub mod sdp;
+
+mod element;
+mod flexfec;
+mod raptorfec;
+mod ulpfec;
+
+use gst::glib;
+
+fn plugin_init(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    ulpfec::register(plugin)?;
+    flexfec::register(plugin)?;
+    raptorfec::register(plugin)
+}
+
+gst::plugin_define!(
+    rtpfec,
+    env!("CARGO_PKG_DESCRIPTION"),
+    plugin_init,
+    concat!(env!("CARGO_PKG_VERSION"), "-", env!("COMMIT_ID")),
+    // GStreamer 1.20 does not know "MPL-2.0".
+    "MPL",
+    env!("CARGO_PKG_NAME"),
+    env!("CARGO_PKG_NAME"),
+    "Unknown package origin",
+    env!("BUILD_REL_DATE")
+);

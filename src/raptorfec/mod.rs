@@ -1,0 +1,46 @@
+//! `raptorfecenc` and `raptorfecdec`: the six schemes of RFC 6681.
+
+mod settings;
+mod signalling;
+
+use gst::glib;
+
+use crate::element::{Kind, Role, define_element};
+
+static ENCODER: Kind = Kind {
+    role: Role::Encoder { describe: signalling::describe },
+    default_pt: 124,
+    any_datagrams: true,
+    properties: settings::encoder_properties,
+    configure: settings::encoder,
+};
+
+static DECODER: Kind = Kind {
+    role: Role::Decoder {
+        interpret: signalling::interpret,
+        encodings: "raptorfec, flexfec-raptor, and fec-repair-flow with encoding-id 1 to 6 and an fssi",
+    },
+    properties: settings::decoder_properties,
+    configure: settings::decoder,
+    default_pt: ENCODER.default_pt,
+    any_datagrams: ENCODER.any_datagrams,
+};
+
+define_element!(
+    mod encoder: "raptorfecenc", "GstRtpFecRaptorEnc", ENCODER,
+    "Raptor and RaptorQ FEC encoder",
+    "Adds Raptor or RaptorQ repair packets (RFC 6681) to RTP or any datagrams: \
+     ... ! rtph264pay ! raptorfecenc ! udpsink"
+);
+
+define_element!(
+    mod decoder: "raptorfecdec", "GstRtpFecRaptorDec", DECODER,
+    "Raptor and RaptorQ FEC decoder",
+    "Recovers lost RTP packets or other datagrams from Raptor or RaptorQ (RFC 6681): \
+     udpsrc ! raptorfecdec ! rtph264depay ! ..."
+);
+
+pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    encoder::register(plugin)?;
+    decoder::register(plugin)
+}

@@ -1,0 +1,191 @@
+//! Properties in, a codec configuration out.
+
+use gst::glib::{self, ParamSpec};
+
+use crate::codec::raptor::{DecoderConfig, EncoderConfig, Parameters, PayloadId};
+use crate::codec::{Scheme, limits};
+use crate::element::properties::{choice, flag, number};
+use crate::element::{SettingError, Settings};
+
+/// RFC 6681's own example gives scheme 6 this MSBL, though it is not on the list.
+const EXAMPLE_KMAX: u32 = 8192;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, glib::Enum)]
+#[enum_type(name = "GstRtpFecRaptorPayloadId")]
+enum PayloadIdSetting {
+    #[enum_value(name = "Format A: 16-bit ESI", nick = "a")]
+    A,
+    #[enum_value(name = "Format B: 24-bit ESI; RaptorQ only", nick = "b")]
+    B,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, glib::Enum)]
+#[enum_type(name = "GstRtpFecRaptorCompat")]
+enum Compat {
+    #[enum_value(name = "Follow RFC 6681", nick = "none")]
+    None,
+    #[enum_value(
+        name = "Follow raptorqenc and raptorqdec: format B, no padding to kmax, ESIs from the block's size",
+        nick = "gst-raptorq"
+    )]
+    GstRaptorq,
+}
+
+pub fn decoder_properties() -> Vec<ParamSpec> {
+    vec![
+        number(
+            "scheme",
+            "Scheme",
+            "RFC 6681 scheme. Odd ones use Raptor and even ones RaptorQ. 5 and 6 protect RTP and leave \
+             it untouched; 1 to 4 protect any datagrams and append 4 bytes; 3 to 6 pad blocks to kmax",
+            6,
+        ),
+        number(
+            "symbol-size",
+            "Symbol size",
+            "T in bytes; a packet takes its length plus 3, in whole symbols. 0 makes each packet one \
+             symbol as long as the block's longest, which only these elements understand",
+            1408,
+        ),
+        number(
+            "kmax",
+            "Maximum block length",
+            "The most symbols in a block, MSBL (0 = 1002 for RaptorQ, 1281 for Raptor)",
+            0,
+        ),
+        choice(
+            "payload-id",
+            "Payload ID format",
+            "The format of the FEC payload IDs",
+            PayloadIdSetting::A,
+        ),
+        flag(
+            "repair-rtp",
+            "Repair over RTP",
+            "Repair packets are RTP (RFC 6682); else bare UDP/FEC, which needs a fec_%u pad",
+            true,
+        ),
+        choice("compat", "Compatibility", "Whose numbering to follow", Compat::None),
+    ]
+}
+
+pub fn encoder_properties() -> Vec<ParamSpec> {
+    let mut specs = decoder_properties();
+    specs.extend([
+        number(
+            "protected-packets",
+            "Protected packets",
+            "Media packets in a block, up to kmax",
+            25,
+        ),
+        number(
+            "repair-packets",
+            "Repair packets",
+            "Repair packets for a block; an unfinished one gets its share, rounded up",
+            5,
+        ),
+        flag(
+            "pacing",
+            "Pacing",
+            "Spread a block's repair packets over the rest of the repair window",
+            false,
+        ),
+    ]);
+    specs
+}
+
+fn parameters(settings: &Settings, encoding: bool) -> Result<Parameters, SettingError> {
+    let compat = settings.get::<Compat>("compat") == Compat::GstRaptorq;
+    let long_ids = compat || settings.get::<PayloadIdSetting>("payload-id") == PayloadIdSetting::B;
+    let mut parameters = Parameters {
+        symbol_size: settings.number("symbol-size", 0..=65_488)?,
+        payload_id: if long_ids { PayloadId::B } else { PayloadId::A },
+        repair_rtp: settings.get("repair-rtp"),
+        unpadded: compat,
+        ..Parameters::new(settings.number("scheme", 1..=6)?)
+    };
+    let (scheme, size) = (parameters.scheme, parameters.symbol_size);
+    if compat && (scheme != 6 || !parameters.repair_rtp) {
+        return Err(settings.refuse(
+            "compat",
+            "raptorqenc and raptorqdec speak only scheme 6 over RTP; use that, or none",
+        ));
+    }
+    if compat && (size == 0 || !size.is_multiple_of(8)) {
+        let nearest = ((size + 4) / 8 * 8).max(8);
+        return Err(settings.refuse(
+            "symbol-size",
+            format!("compat=gst-raptorq needs a multiple of 8; the nearest is {nearest}"),
+        ));
+    }
+    if long_ids && scheme % 2 == 1 {
+        let reason = format!(
+            "RFC 6681 allows only format A with scheme {scheme}; use a, or scheme={}",
+            scheme + 1
+        );
+        return Err(settings.refuse("payload-id", reason));
+    }
+
+    match settings.get("kmax") {
+        // Their blocks have whatever size the encoder was given.
+        0 if compat => parameters.kmax = parameters.fountain().max_k(),
+        0 => {}
+        kmax if kmax == parameters.nearest_kmax(kmax)
+            || (kmax == EXAMPLE_KMAX && !encoding && scheme % 2 == 0) =>
+        {
+            parameters.kmax = kmax;
+        }
+        kmax => {
+            let nearest = parameters.nearest_kmax(kmax);
+            return Err(settings.refuse("kmax", format!("RFC 6681 does not allow it with scheme {scheme}; the nearest allowed is {nearest}")));
+        }
+    }
+    if !parameters.holds(1, size) {
+        let most = limits::BLOCK_BYTES / parameters.kmax as usize;
+        return Err(settings.refuse(
+            "symbol-size",
+            format!(
+                "a block padded to kmax would pass 128 MiB; use {most} or less, or a smaller kmax"
+            ),
+        ));
+    }
+    if parameters.is_sequenced() && settings.extra_flows > 0 {
+        return Err(settings.refuse(
+            "scheme",
+            "it protects one RTP flow, but there are sink_%u pads; use scheme 1 to 4",
+        ));
+    }
+    Ok(parameters)
+}
+
+pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
+    let parameters = parameters(settings, true)?;
+    if !parameters.repair_rtp && settings.repair_pads == 0 {
+        return Err(settings.refuse(
+            "repair-rtp",
+            "bare repair packets cannot be told from media; link a fec_%u pad, or use true",
+        ));
+    }
+    let protected_packets =
+        settings.number("protected-packets", 1..=parameters.kmax).map_err(|_| {
+            settings.refuse(
+                "protected-packets",
+                format!("use 1 to {}, or raise kmax at both ends", parameters.kmax),
+            )
+        })?;
+    Ok(Scheme::RaptorEncoder(EncoderConfig {
+        parameters,
+        protected_packets,
+        repair_packets: settings.number("repair-packets", 0..=65_535)?,
+        flow: settings.flow()?,
+        pacing: settings.get("pacing"),
+    }))
+}
+
+pub fn decoder(settings: &Settings) -> Result<Scheme, SettingError> {
+    Ok(Scheme::RaptorDecoder(DecoderConfig {
+        parameters: parameters(settings, false)?,
+        pts: settings.repair_pts(None)?,
+        ordered: settings.get("ordered"),
+    }))
+}

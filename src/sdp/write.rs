@@ -1,0 +1,46 @@
+//! The attribute lines for a repair flow, to be put under an `m=` line.
+
+use std::fmt;
+
+use super::Flow;
+
+impl fmt::Display for Flow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let join = |parameters: &[(String, String)], sign: &str, separator: &str| {
+            let items: Vec<_> =
+                parameters.iter().map(|(name, value)| format!("{name}{sign}{value}")).collect();
+            items.join(separator)
+        };
+        if let Some(red) = &self.red {
+            write!(f, "a=rtpmap:{} red/{}\r\n", red.pt, self.clock_rate)?;
+            if !red.blocks.is_empty() {
+                let blocks: Vec<_> = red.blocks.iter().map(u8::to_string).collect();
+                write!(f, "a=fmtp:{} {}\r\n", red.pt, blocks.join("/"))?;
+            }
+        }
+        match (self.pt, self.parameters.split_first()) {
+            (Some(pt), parameters) => {
+                write!(f, "a=rtpmap:{pt} {}/{}\r\n", self.encoding, self.clock_rate)?;
+                if parameters.is_some() {
+                    write!(f, "a=fmtp:{pt} {}\r\n", join(&self.parameters, "=", "; "))?;
+                }
+            }
+            // A bare flow's first parameter is its scheme.
+            (None, Some(((_, scheme), fssi))) => {
+                write!(
+                    f,
+                    "a=fec-repair-flow: encoding-id={scheme}; fssi={}\r\n",
+                    join(fssi, ":", ",")
+                )?;
+            }
+            (None, None) => {}
+        }
+        if let Some(window) = &self.window {
+            write!(f, "a=repair-window:{window}\r\n")?;
+        }
+        match self.ssrc_group {
+            Some((media, repair)) => write!(f, "a=ssrc-group:FEC-FR {media} {repair}\r\n"),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! `ulpfecenc` and `ulpfecdec`: RFC 5109, the ULP draft, RFC 2733, SMPTE 2022-1 and RFC 6015.
+
+mod settings;
+mod signalling;
+
+use gst::glib;
+
+use crate::element::{Kind, Role, define_element};
+
+static ENCODER: Kind = Kind {
+    role: Role::Encoder { describe: signalling::describe },
+    default_pt: 122,
+    any_datagrams: false,
+    properties: settings::encoder_properties,
+    configure: settings::encoder,
+};
+
+static DECODER: Kind = Kind {
+    role: Role::Decoder {
+        interpret: signalling::interpret,
+        encodings: "ulpfec, parityfec, 1d-interleaved-parityfec and x-ulpfec-00",
+    },
+    properties: settings::decoder_properties,
+    configure: settings::decoder,
+    default_pt: ENCODER.default_pt,
+    any_datagrams: ENCODER.any_datagrams,
+};
+
+define_element!(
+    mod encoder: "ulpfecenc", "GstRtpFecUlpEnc", ENCODER,
+    "RTP ULP and generic parity FEC encoder",
+    "Adds parity packets (RFC 5109, RFC 2733, SMPTE 2022-1, RFC 6015) to RTP, with uneven \
+     protection if wanted: \
+     ... ! rtph264pay ! ulpfecenc ! udpsink"
+);
+
+define_element!(
+    mod decoder: "ulpfecdec", "GstRtpFecUlpDec", DECODER,
+    "RTP ULP and generic parity FEC decoder",
+    "Recovers lost RTP packets from parity packets (RFC 5109, RFC 2733, SMPTE 2022-1, RFC 6015): \
+     udpsrc ! ulpfecdec ! rtph264depay ! ..."
+);
+
+pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    encoder::register(plugin)?;
+    decoder::register(plugin)
+}
