@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use gst::prelude::*;
 
-use super::port::{self, FlowResult, Items, PortId};
+use super::port::{self, FlowResult, Items, Port, PortId};
 use super::state::{Chore, Chores, State};
 use super::{CAT, Element};
 use crate::codec::{Arrival, Inlet, Packet, Warning};
@@ -67,6 +67,9 @@ impl Element<'_> {
         }
         drop(state);
 
+        if let Some(Chore::PushFirst(..)) = chores.first() {
+            self.push_first(&chores);
+        }
         let result = port::push(src, &mut items, I::IS_LIST).unwrap_or(last);
         if result != last {
             self.note_result(src, result);
@@ -91,14 +94,19 @@ impl Element<'_> {
     }
 
     /// Takes packets on a decoder's `fec_%u` pad.
-    pub(super) fn chain_repair(self, pad: &gst::Pad, number: u32, input: impl Input) -> FlowResult {
+    pub(super) fn chain_repair<I: Input>(
+        self,
+        pad: &gst::Pad,
+        number: u32,
+        input: I,
+    ) -> FlowResult {
         self.ask_if_live(pad);
         let (mut state, mut chores) = (self.shell.lock(), Chores::new());
         self.feed(&mut state, Inlet::Repair(number), input)?;
         state.dispatch(None, &mut chores);
         self.keep_time(&mut state, &mut chores);
         drop(state);
-        self.finish(chores, false);
+        self.finish(chores, I::IS_LIST);
         OK
     }
 
@@ -184,6 +192,19 @@ impl Element<'_> {
         }
     }
 
+    /// Repair packets of a block that a packet's time or number has closed go out before it.
+    #[cold]
+    fn push_first(self, chores: &Chores) {
+        for chore in chores {
+            let Chore::PushFirst(pad, count) = chore else { continue };
+            let (_order, mut state) = (pad.stream_lock(), self.shell.lock());
+            let Some(Port { queue, .. }) = state.port_of(pad) else { continue };
+            let mut items = queue.drain(..queue.len().min(*count)).collect();
+            drop(state);
+            port::push(pad, &mut items, false);
+        }
+    }
+
     /// Pushes what is queued for a pad, until nothing is.
     pub(super) fn pump(self, pad: &gst::Pad, as_list: bool) {
         let (_order, mut items) = (pad.stream_lock(), Items::new());
@@ -238,6 +259,7 @@ impl Element<'_> {
                 Chore::Push(pad) if self.shell.decoupled.load(Relaxed) && self.pump_aside(&pad) => {
                 }
                 Chore::Push(pad) => self.pump(&pad, as_list),
+                Chore::PushFirst(..) => {}
                 Chore::Warn(warning @ Warning::PayloadTypeClash { from_the_start: true, .. }) => {
                     gst::element_error!(self.object, gst::LibraryError::Settings, ("{warning}"));
                     fine = false;

@@ -6,7 +6,8 @@
 //!
 //! The one mutex, on [`state::State`], is never held while anything is pushed or posted. Pushes on
 //! a source pad are kept in order by that pad's stream lock, which no property and no flush-start
-//! needs. It is taken before the mutex, and never with another source pad's.
+//! needs. It is taken before the mutex; a flow's may be held while taking a repair pad's, and
+//! otherwise no two are held together.
 
 mod buffer;
 mod chain;

@@ -145,6 +145,9 @@ impl Element<'_> {
                         entry
                             .run(parent, ERROR, |element| element.chain_repair(pad, number, buffer))
                     })
+                    .chain_list_function(move |pad, parent, list| {
+                        entry.run(parent, ERROR, |element| element.chain_repair(pad, number, list))
+                    })
                     .event_function(move |_, parent, event| {
                         entry.run(parent, false, |element| element.repair_event(number, event))
                     })

@@ -94,6 +94,8 @@ pub struct State {
 /// What has to be done once the state is unlocked.
 pub enum Chore {
     Push(gst::Pad),
+    /// So many items of a repair pad belong before the caller's own.
+    PushFirst(gst::Pad, usize),
     Warn(Warning),
     PostStats(gst::Structure),
     NotifyOverhead,
@@ -155,12 +157,20 @@ impl State {
     /// queue of `own` itself.
     #[inline]
     pub fn dispatch(&mut self, own: Option<PortId>, chores: &mut Chores) {
+        let mut side_first = false;
         while let Some(output) =
             self.running.as_mut().and_then(|running| running.endpoint.poll_output())
         {
             match output {
                 Output::Warning(warning) => chores.push(Chore::Warn(warning)),
-                output => self.queue(output),
+                output => {
+                    if side_first && matches!(output, Output::Media { .. }) && self.ports[0].queue.is_empty() {
+                        let ahead = self.repair_ports().filter(|port| !port.queue.is_empty());
+                        chores.extend(ahead.map(|port| Chore::PushFirst(port.src.clone(), port.queue.len())));
+                    }
+                    side_first = matches!(output, Output::Repair { .. });
+                    self.queue(output);
+                }
             }
         }
         for port in &self.ports {

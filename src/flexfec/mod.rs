@@ -24,14 +24,14 @@ static DECODER: Kind = Kind {
 };
 
 define_element!(
-    mod encoder: "flexfecenc", "GstRtpFecFlexEnc", ENCODER,
+    mod encoder: "flexfecenc", "GstFlexFecEnc", ENCODER,
     "RTP FlexFEC encoder",
     "Adds FlexFEC repair packets (RFC 8627, drafts 02 and 03) to RTP, for flexfecdec or a browser: \
      ... ! rtph264pay ! flexfecenc ! udpsink"
 );
 
 define_element!(
-    mod decoder: "flexfecdec", "GstRtpFecFlexDec", DECODER,
+    mod decoder: "flexfecdec", "GstFlexFecDec", DECODER,
     "RTP FlexFEC decoder",
     "Recovers lost RTP packets from FlexFEC (RFC 8627, drafts 02 and 03): \
      udpsrc ! flexfecdec ! rtph264depay ! ..."

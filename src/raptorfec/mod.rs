@@ -27,14 +27,14 @@ static DECODER: Kind = Kind {
 };
 
 define_element!(
-    mod encoder: "raptorfecenc", "GstRtpFecRaptorEnc", ENCODER,
+    mod encoder: "raptorfecenc", "GstRaptorFecEnc", ENCODER,
     "Raptor and RaptorQ FEC encoder",
     "Adds Raptor or RaptorQ repair packets (RFC 6681) to RTP or any datagrams: \
      ... ! rtph264pay ! raptorfecenc ! udpsink"
 );
 
 define_element!(
-    mod decoder: "raptorfecdec", "GstRtpFecRaptorDec", DECODER,
+    mod decoder: "raptorfecdec", "GstRaptorFecDec", DECODER,
     "Raptor and RaptorQ FEC decoder",
     "Recovers lost RTP packets or other datagrams from Raptor or RaptorQ (RFC 6681): \
      udpsrc ! raptorfecdec ! rtph264depay ! ..."

@@ -27,7 +27,7 @@ static DECODER: Kind = Kind {
 };
 
 define_element!(
-    mod encoder: "ulpfecenc", "GstRtpFecUlpEnc", ENCODER,
+    mod encoder: "ulpfecenc", "GstUlpFecEnc", ENCODER,
     "RTP ULP and generic parity FEC encoder",
     "Adds parity packets (RFC 5109, RFC 2733, SMPTE 2022-1, RFC 6015) to RTP, with uneven \
      protection if wanted: \
@@ -35,7 +35,7 @@ define_element!(
 );
 
 define_element!(
-    mod decoder: "ulpfecdec", "GstRtpFecUlpDec", DECODER,
+    mod decoder: "ulpfecdec", "GstUlpFecDec", DECODER,
     "RTP ULP and generic parity FEC decoder",
     "Recovers lost RTP packets from parity packets (RFC 5109, RFC 2733, SMPTE 2022-1, RFC 6015): \
      udpsrc ! ulpfecdec ! rtph264depay ! ..."

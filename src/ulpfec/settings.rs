@@ -111,7 +111,10 @@ fn format_and_carriage(settings: &Settings) -> Result<(Format, Carriage), Settin
         }
         (CarriageSetting::Red, Some(pt)) => Carriage::Red { pt },
         (CarriageSetting::Red, None) => {
-            return refuse("red-pt", "carriage=red needs RED's payload type; set one from 0 to 127");
+            return refuse(
+                "red-pt",
+                "carriage=red needs RED's payload type; set one from 0 to 127",
+            );
         }
     };
     Ok((format, carriage))

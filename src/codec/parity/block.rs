@@ -226,7 +226,7 @@ impl Block {
             }
             self.recycle();
         }
-        self.phase = 0;
+        (self.phase, self.irregular) = (0, false);
         unprotected
     }
 }

@@ -139,7 +139,7 @@ impl Carrier {
         if step != Step::Old {
             self.highest = fixed.seq;
         }
-        if step == Step::Restart {
+        if matches!(step, Step::First | Step::Restart) {
             self.shifts.clear();
         }
         if let Some(red_pt) = config.carriage.red_pt() {

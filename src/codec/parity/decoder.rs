@@ -93,7 +93,7 @@ impl<P: Packet> Decoder<P> {
         if let Some(position) = scene.streams.receive(packet, header, head, scene.cx) {
             equations.arrived(position, &mut scene);
         }
-        while let Some((orphan, inlet)) = self.owners.adopt(cx) {
+        while let Some((orphan, inlet)) = self.owners.adopt(header.fixed.seq, cx) {
             self.use_repair(orphan, inlet, cx);
         }
     }
@@ -211,7 +211,7 @@ impl<P: Packet> Decoder<P> {
                     ssrc: fixed.ssrc,
                     naming: format.naming(),
                     base: first.base,
-                    span: first.members.span(),
+                    span: first.members.span(), checked: false,
                 };
                 let Some(owner) = self.owners.find(packet, claim, &self.streams, cx) else {
                     return;

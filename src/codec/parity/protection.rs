@@ -215,7 +215,7 @@ impl<P: Packet> Protection<P> {
         self.submit(block_ended, tools, out);
         if out.config.format.is_broadcast() {
             // Columns wait for the next matrix, unless the input stops.
-            self.carrier_deadline = self.carrier_deadline.map(|_| out.cx.closing_time());
+            self.carrier_deadline = self.carrier_deadline.map(|_| out.cx.now + out.cx.window / 2);
         }
     }
 
@@ -230,10 +230,7 @@ impl<P: Packet> Protection<P> {
         if self.carrier.is_idle() {
             self.carrier_deadline = None;
         } else if self.carrier_deadline.is_none() {
-            let deadline = match out.config.format.is_broadcast() {
-                true => out.cx.closing_time(),
-                false => out.cx.now + out.cx.window / 2,
-            };
+            let deadline = out.cx.now + out.cx.window / 2;
             self.carrier_deadline = Some(deadline);
             out.cx.wake_at(deadline);
         }

@@ -4,6 +4,7 @@
 use super::equations::INCONSISTENT;
 use crate::codec::context::Context;
 use crate::codec::output::Warning;
+use crate::codec::time::Nanos;
 
 /// So many groups in a row that do not add up are no accident.
 const SUSPICIOUS: u32 = 3;
@@ -17,6 +18,7 @@ pub struct Trust {
 
     bodies_checked: u32,
     unrelated: u32,
+    unrelated_since: Nanos,
 }
 
 impl Trust {
@@ -52,7 +54,12 @@ impl Trust {
     #[inline]
     pub fn related<P>(&mut self, related: bool, cx: &mut Context<P>) {
         self.unrelated = if related { 0 } else { self.unrelated.saturating_add(1) };
-        if self.unrelated == UNRELATED && cx.stats.recovered == 0 && cx.stats.media_packets > 0 {
+        if self.unrelated == 1 {
+            self.unrelated_since = cx.now;
+        }
+        // For a window, they may just be early.
+        let lasting = self.unrelated >= UNRELATED && self.unrelated_since + cx.window < cx.now;
+        if lasting && cx.stats.recovered == 0 && cx.stats.media_packets > 0 {
             cx.warn(Warning::Mismatch("they name packets that do not come; check format and pt"));
         }
     }

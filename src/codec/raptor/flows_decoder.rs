@@ -11,7 +11,7 @@ use crate::codec::context::{Arrival, Codec, Context, Inlet};
 use crate::codec::output::Warning;
 use crate::codec::packet::{Bytes, Packet};
 use crate::codec::receive::{Slot, State, Watch, Window};
-use crate::codec::rtp::{Fixed, Index};
+use crate::codec::rtp::{Fixed, Index, PADDING};
 use crate::codec::{Scheme, limits};
 
 /// So many packets in a row for blocks that are over are a sender that started again.
@@ -40,6 +40,7 @@ fn fingerprint(bytes: Bytes, length: usize) -> u32 {
 
 struct View<'a, P> {
     window: &'a Window<P>,
+    longest: u32,
     missing: Vec<u32>,
 }
 
@@ -59,6 +60,10 @@ impl<P: Packet> Sources<P> for View<'_, P> {
         None
     }
 
+    fn longest(&self) -> u32 {
+        self.longest
+    }
+
     fn starts_packet(&self, esi: u32) -> bool {
         self.window.get(Index::from(esi) - 1).is_none_or(|slot| slot.state != State::Missing)
     }
@@ -74,8 +79,6 @@ pub struct Decoder<P> {
     recovery: Recovery,
     watch: Watch,
     stale_in_a_row: u32,
-    /// Of the last well-formed repair packet.
-    repair_ssrc: Option<u32>,
 }
 
 impl<P: Packet> Decoder<P> {
@@ -85,7 +88,6 @@ impl<P: Packet> Decoder<P> {
             recovery: Recovery::default(),
             watch: Watch::default(),
             stale_in_a_row: 0,
-            repair_ssrc: None,
             config,
         }
     }
@@ -94,30 +96,19 @@ impl<P: Packet> Decoder<P> {
         self.blocks.locate(sbn, self.config.parameters.payload_id.sbn_bits())
     }
 
-    /// Source packets can be anything, so the payload type alone does not make a repair packet.
-    fn classify(&self, bytes: Bytes) -> Class {
+    /// A datagram that only starts like a repair packet is taken for one, and so is a loss that the
+    /// block's repair packets make good.
+    fn classify(&self, bytes: Bytes, flow: u8) -> Class {
         let parameters = &self.config.parameters;
-        let id = parameters.payload_id.read_source(bytes);
-        let length = bytes.len().saturating_sub(TRAILER);
-        let near = id.and_then(|(sbn, esi)| {
-            let number = self.locate(sbn).filter(|_| esi < parameters.fountain().max_k())?;
-            Some(self.blocks.get(number).and_then(|block| block.window.get(esi.into())))
-        });
-        let fixed = Fixed::parse(bytes)
-            .filter(|fixed| parameters.repair_rtp && self.config.pts.contains(fixed.pt));
-        if let Some(fixed) = fixed.filter(|fixed| fixed.flags == crate::codec::rtp::VERSION) {
-            let expected =
-                near.is_some_and(|slot| slot.is_none_or(|slot| slot.state == State::Missing));
-            if !expected
-                || self.repair_ssrc == Some(fixed.ssrc)
-                || Repair::read(parameters, bytes).is_some()
-            {
-                return Class::Repair;
-            }
+        let is_repair = |fixed: Fixed| self.config.pts.contains(fixed.pt) && fixed.csrc_count() == 0 && fixed.flags & PADDING == 0;
+        if flow == 0 && parameters.repair_rtp && Fixed::parse(bytes).is_some_and(is_repair) {
+            return Class::Repair;
         }
+        let (id, length) = (parameters.payload_id.read_source(bytes), bytes.len().saturating_sub(TRAILER));
+        let near = |sbn, esi| esi < parameters.fountain().max_k() && self.locate(sbn).is_some();
         match id {
             Some((_, esi)) if esi == parameters.payload_id.outside() => Class::Outside { length },
-            Some((sbn, esi)) if near.is_some() || esi < parameters.kmax => {
+            Some((sbn, esi)) if near(sbn, esi) || esi < parameters.kmax => {
                 Class::Source { sbn, esi, length, fingerprint: fingerprint(bytes, length) }
             }
             _ => Class::Other,
@@ -171,7 +162,6 @@ impl<P: Packet> Decoder<P> {
         let Some(repair) = packet.read(|bytes| Repair::read(&parameters, bytes)) else {
             return cx.discard(MISMATCH);
         };
-        self.repair_ssrc = repair.header.map(|header| header.ssrc);
         let number = match self.locate(repair.id.block) {
             None if self.blocks.is_empty() => self.blocks.restart(repair.id.block, cx),
             Some(number) => number,
@@ -197,7 +187,7 @@ impl<P: Packet> Decoder<P> {
         if set.shape != shape {
             return cx.discard(MISMATCH);
         }
-        self.recovery.observe(&parameters, &repair, || block.longest);
+        self.recovery.observe(&parameters, &repair);
         let before = set.bytes();
         set.add(&packet, &repair);
         block.window.charge_extra(set.bytes() - before, cx);
@@ -211,8 +201,11 @@ impl<P: Packet> Decoder<P> {
             return;
         }
         let missing = block.window.iter().filter(|(_, slot)| slot.state == State::Missing);
-        let view =
-            View { window: &block.window, missing: missing.map(|(esi, _)| esi as u32).collect() };
+        let view = View {
+            window: &block.window,
+            longest: block.longest,
+            missing: missing.map(|(esi, _)| esi as u32).collect(),
+        };
         let Ok(found) = self.recovery.recover(set, &view, cx) else {
             block.set = None;
             return;
@@ -248,7 +241,7 @@ impl<P: Packet> Decoder<P> {
 impl<P: Packet> Codec<P> for Decoder<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
         let (flow, class) = match arrival.inlet {
-            Inlet::Media(flow) => (flow, packet.read(|bytes| self.classify(bytes))),
+            Inlet::Media(flow) => (flow, packet.read(|bytes| self.classify(bytes, flow))),
             Inlet::Repair(_) => (0, Class::Repair),
         };
         if let Some(fixed) =

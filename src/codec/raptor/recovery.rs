@@ -40,6 +40,9 @@ pub trait Sources<P: Packet> {
     /// In schemes 5 and 6, the symbols that every packet takes.
     fn per_packet(&self) -> Option<u32>;
 
+    /// The most symbols that a packet which is here takes.
+    fn longest(&self) -> u32;
+
     /// Whether a packet can start at this ESI, as far as those that are here tell.
     fn starts_packet(&self, esi: u32) -> bool;
 
@@ -67,14 +70,8 @@ pub struct Recovery {
 }
 
 impl Recovery {
-    /// Looks at a repair packet for signs of its encoder's parameters. `longest` is the most symbols
-    /// that a source packet of its block has been seen to take.
-    pub fn observe(
-        &mut self,
-        parameters: &Parameters,
-        repair: &Repair,
-        longest: impl FnOnce() -> u32,
-    ) {
+    /// Looks at a repair packet for signs of its encoder's parameters.
+    pub fn observe(&mut self, parameters: &Parameters, repair: &Repair) {
         if self.trust != Trust::Unproven {
             return;
         }
@@ -86,7 +83,7 @@ impl Recovery {
         // Wrong GF(256) rows leave SSRC and sequence number right only once in 65,536 times.
         let checks_suffice =
             parameters.is_sequenced() && parameters.fountain() == Fountain::RaptorQ;
-        self.plausible |= checks_suffice || kmax_fits && repair.count <= longest().max(1);
+        self.plausible |= checks_suffice || kmax_fits;
     }
 
     /// Whether even a block that lost nothing is of use, to prove the parameters.
@@ -127,6 +124,13 @@ impl Recovery {
             });
             let confirmed = set.confirms(spare, sources.adus().chain(adus), &mut self.workspace);
             self.judge(confirmed, set, cx)?;
+        } else if self.wants_proof() && set.per_packet() > sources.longest().max(1) {
+            // More symbols in a repair packet than any packet takes: T may be a multiple of ours.
+            let length = |found: &Found<P>| found.packet.read(|bytes| bytes.len());
+            let room = (set.per_packet() as usize - 1) * set.shape.size;
+            if found.iter().all(|found| ADU_HEADER + length(found) <= room) {
+                return Ok(Vec::new());
+            }
         }
         self.fruitless = 0;
         Ok(found)

@@ -51,6 +51,7 @@ pub struct RepairSet<P> {
     /// The block's last repair packet has come.
     finished: bool,
     packets: usize,
+    per_packet: u32,
 }
 
 impl<P: Packet> RepairSet<P> {
@@ -65,6 +66,7 @@ impl<P: Packet> RepairSet<P> {
             tries: 0,
             finished: false,
             packets: 0,
+            per_packet: 1,
         }
     }
 
@@ -76,6 +78,11 @@ impl<P: Packet> RepairSet<P> {
         self.packets
     }
 
+    /// The symbols in a repair packet.
+    pub fn per_packet(&self) -> u32 {
+        self.per_packet
+    }
+
     /// What it holds, as symbols and as the solver's rows.
     pub fn bytes(&self) -> usize {
         self.len() * (self.shape.size + 64) + self.solver.bytes()
@@ -83,7 +90,7 @@ impl<P: Packet> RepairSet<P> {
 
     /// Takes the packet's symbols that it does not have yet.
     pub fn add(&mut self, packet: &P, repair: &Repair) {
-        self.packets += 1;
+        (self.packets, self.per_packet) = (self.packets + 1, repair.count);
         self.finished |= repair.header.is_some_and(|header| header.marker);
         let esis = repair.id.esi..repair.id.esi + repair.count;
         let ascending =
@@ -224,17 +231,16 @@ impl<P: Packet> RepairSet<P> {
         })
     }
 
-    /// Whether the whole block `adus` gives the repair symbol `number`.
-    pub fn confirms<'a>(
-        &self,
-        number: usize,
-        adus: impl Iterator<Item = Adu<'a, P>>,
-        workspace: &mut Workspace,
-    ) -> bool {
+    /// Whether the whole block `adus` gives the repair symbol `number`, and the last of a packet. If
+    /// T is only a divisor of the encoder's, a packet's first symbol can still be right.
+    pub fn confirms<'a>(&self, number: usize, adus: impl Iterator<Item = Adu<'a, P>>, workspace: &mut Workspace) -> bool {
         let (shape, accumulator) = (&self.shape, &mut workspace.accumulator);
-        let mut symbol = vec![0; shape.size];
-        self.copy_symbol(number, &mut symbol);
-        accumulator.encode((shape, shape.path(1)), &[self.symbols[number].0], adus).is_some()
-            && accumulator.symbols.row(0)[..shape.size] == symbol
+        let (numbers, mut symbol) = ([number, self.len() - 1], vec![0; shape.size]);
+        let matches = |(row, number): (usize, usize), accumulator: &Accumulator, symbol: &mut [u8]| {
+            self.copy_symbol(number, symbol);
+            accumulator.symbols.row(row)[..shape.size] == *symbol
+        };
+        accumulator.encode((shape, shape.path(2)), &numbers.map(|number| self.symbols[number].0), adus).is_some()
+            && numbers.into_iter().enumerate().all(|entry| matches(entry, accumulator, &mut symbol))
     }
 }

@@ -73,6 +73,10 @@ impl<P: Packet> Sources<P> for View<'_, P> {
         Some(self.per_packet)
     }
 
+    fn longest(&self) -> u32 {
+        self.per_packet
+    }
+
     fn starts_packet(&self, esi: u32) -> bool {
         esi.is_multiple_of(self.per_packet)
     }
@@ -122,7 +126,7 @@ impl<P: Packet> Decoder<P> {
             inlet,
             ssrc: repair.header.map_or(0, |header| header.ssrc),
             naming: Naming::Own,
-            base: repair.id.block,
+            base: repair.id.block, checked: true,
             span,
         };
         let Some(ssrc) = self.owners.find(&packet, claim, &self.streams, cx) else { return };
@@ -141,7 +145,7 @@ impl<P: Packet> Decoder<P> {
         }
         let known = self.blocks.iter().rposition(|block| block.key == key);
         let Some(at) = known.or_else(|| self.open(key, cx)) else { return };
-        self.recovery.observe(&parameters, &repair, || repair.count);
+        self.recovery.observe(&parameters, &repair);
         self.blocks[at].set.add(&packet, &repair);
         let recovered = self.attempt(at, cx);
         self.spread(recovered, cx);
@@ -279,7 +283,7 @@ impl<P: Packet> Codec<P> for Decoder<P> {
         if let Some(position) = self.streams.receive(packet, &header, header.head(), cx) {
             self.spread(vec![position], cx);
         }
-        while let Some((orphan, inlet)) = self.owners.adopt(cx) {
+        while let Some((orphan, inlet)) = self.owners.adopt(header.fixed.seq, cx) {
             self.handle_repair(orphan, inlet, cx);
         }
     }

@@ -15,7 +15,7 @@ const REACH: Index = 96;
 pub fn was_repair<P>(window: &Window<P>, last_chance: bool) -> bool {
     let unnamed = |slot: &Slot<P>| slot.state == State::Missing && !slot.covered;
     let first = window.cursor;
-    let Some(before) = window.get(first - 1) else {
+    let Some(before) = window.get(first - 1).filter(|slot| !unnamed(slot)) else {
         return false;
     };
     let Some(end) = (first..first + REACH).find(|&at| !window.get(at).is_some_and(unnamed)) else {

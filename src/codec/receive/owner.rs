@@ -4,13 +4,14 @@ use std::collections::VecDeque;
 
 use super::streams::Streams;
 use crate::codec::context::{Context, Inlet};
+use crate::codec::limits::MAX_DROPOUT;
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::rtp::{self, Index};
 use crate::codec::send::Naming;
 use crate::codec::time::Nanos;
 
-/// Repair packets that may wait for the first media packet.
+/// Repair packets that may wait for their media.
 const ORPHANS: usize = 256;
 
 /// What a repair packet says of its media.
@@ -21,17 +22,21 @@ pub struct Claim {
     pub naming: Naming,
     pub base: u16,
     pub span: usize,
+    /// The SSRC is part of what it protects, so a wrong guess would be caught.
+    pub checked: bool,
 }
 
 pub struct Owners<P> {
     /// Pads whose repair packets have had their media's SSRC, or, if true, the derived one.
     habits: Vec<(Inlet, bool)>,
-    orphans: VecDeque<(P, Inlet, Nanos)>,
+    /// Each with its base and its time.
+    orphans: VecDeque<(P, Inlet, u16, Nanos)>,
+    retrying: bool,
 }
 
 impl<P> Default for Owners<P> {
     fn default() -> Self {
-        Self { habits: Vec::new(), orphans: VecDeque::new() }
+        Self { habits: Vec::new(), orphans: VecDeque::new(), retrying: false }
     }
 }
 
@@ -60,42 +65,51 @@ impl<P: Packet> Owners<P> {
             }
         }
 
+        // A group that lies wholly beyond a stream's packets may be the first of another SSRC.
         let span = claim.span as Index;
         let last = claim.base.wrapping_add((span - 1) as u16);
         let known = || streams.iter().filter(|stream| stream.last_media.is_some());
+        let alone = known().count() == 1;
         let mut near = known().filter(|stream| {
             let recent = stream.last_media.is_some_and(|time| time + cx.retention() >= cx.now);
-            let reach = stream.window.front() - span..stream.window.end() + span + 16;
-            recent && reach.contains(&stream.index(last))
+            let (last, window) = (stream.index(last), &stream.window);
+            let touches = last >= window.front() && last - span + 1 < window.end();
+            (recent && touches) || (alone && (claim.checked || last < window.end() && stream.fit_repair(last as u16).is_some()))
         });
-        match (near.next(), near.next(), known().count()) {
-            (Some(stream), None, _) => return Some(stream.ssrc),
-            (Some(_), Some(_), _) => cx.discard(Warning::Mismatch(
+        match (near.next(), near.next()) {
+            (Some(stream), None) => return Some(stream.ssrc),
+            (Some(_), Some(_)) => cx.discard(Warning::Mismatch(
                 "their SSRC does not tell which of several streams they protect; \
                  leave ssrc unset on the encoder, or give each stream its own pair",
             )),
-            (None, _, 1) => return known().next().map(|stream| stream.ssrc),
             // These formats can be decoded with no media at all.
-            (None, _, 0) if claim.naming == Naming::Media => {
+            _ if claim.naming == Naming::Media && known().next().is_none() => {
                 return Some(name(matches!(claim.inlet, Inlet::Media(_))));
             }
-            (None, _, 0) if self.orphans.len() < ORPHANS => {
-                self.orphans.push_back((packet.clone(), claim.inlet, cx.now));
+            _ if self.retrying => cx.stats.discarded += 1,
+            _ => {
+                if self.orphans.len() == ORPHANS {
+                    self.orphans.pop_front();
+                    cx.stats.discarded += 1;
+                }
+                self.orphans.push_back((packet.clone(), claim.inlet, claim.base, cx.now));
             }
-            (None, ..) => cx.stats.discarded += 1,
         }
         None
     }
 
-    /// A repair packet that came before all media, to be tried again now that media has come.
+    /// A repair packet that came before its media, to be tried once more now that the media has
+    /// reached `seq`. Call until there is none.
     #[inline]
-    pub fn adopt(&mut self, cx: &mut Context<P>) -> Option<(P, Inlet)> {
-        loop {
-            let (packet, inlet, since) = self.orphans.pop_front()?;
-            if since + cx.retention() >= cx.now {
-                return Some((packet, inlet));
-            }
+    pub fn adopt(&mut self, seq: u16, cx: &mut Context<P>) -> Option<(P, Inlet)> {
+        self.retrying = false;
+        while self.orphans.front()?.3 + cx.retention() < cx.now {
+            self.orphans.pop_front();
             cx.stats.discarded += 1;
         }
+        let reached = |base: u16| seq.wrapping_sub(base) <= MAX_DROPOUT as u16;
+        let (packet, inlet, ..) = self.orphans.remove(self.orphans.iter().position(|orphan| reached(orphan.2))?)?;
+        self.retrying = true;
+        Some((packet, inlet))
     }
 }

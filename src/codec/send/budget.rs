@@ -77,14 +77,16 @@ impl Budget {
         self.credit += share;
         self.earned += share;
         self.key_block |= self.key;
-        self.ends && (self.credit >= ONE || self.key_block || self.cut || self.earned == 0)
+        // The rest of a frame that has been cut, or a frame that pays for itself, may borrow.
+        let may_borrow = (self.cut && self.credit > 0) || (self.earned >= ONE && self.credit >= 0);
+        self.ends && (self.credit >= ONE || may_borrow || self.key_block || self.earned == 0)
     }
 
     /// Closes the open block and returns the number of its repair packets.
     pub fn spend(&mut self) -> usize {
         let least = match self.earned {
             0 => 0,
-            earned if self.key_block => (earned + ONE - 1) / ONE,
+            earned if self.key_block && self.ends => (earned + ONE - 1) / ONE,
             _ => 1,
         };
         let affordable = (self.credit + OVERDRAFT).max(0) / ONE;

@@ -16,7 +16,8 @@ pub enum Step {
     Gap,
     /// A duplicate, or overtaken. Its place in the block has gone.
     Old,
-    /// The first packet, or the first of a new numbering.
+    First,
+    /// The first packet of a new numbering.
     Restart,
 }
 
@@ -58,7 +59,7 @@ impl Continuity {
             }
             _ => {
                 self.fingerprints.fill(0);
-                Step::Restart
+                if ahead.is_some() { Step::Restart } else { Step::First }
             }
         };
         self.highest = Some(seq);

@@ -118,7 +118,7 @@ impl<T: Default> Sources<T> {
         }
     }
 
-    /// Makes the next packet of every stream a [`Step::Restart`].
+    /// Makes the next packet of every stream a [`Step::First`].
     pub fn restart(&mut self) {
         for sender in &mut self.senders {
             sender.continuity = Continuity::default();

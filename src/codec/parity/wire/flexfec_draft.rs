@@ -28,7 +28,8 @@ pub fn read(
     fixed: &Fixed,
     grid: Option<&OutOfBand>,
 ) -> Option<Repair> {
-    let mut reader = payload(packet, fixed)?;
+    // A CSRC list is the sign of RFC 8627.
+    let mut reader = payload(packet, fixed).filter(|_| fixed.csrc_count() == 0)?;
     let whole = reader.position()..reader.position() + reader.remaining();
     let (mode, head) = flexfec::read_start(&mut reader)?;
     if mode == RETRANSMISSION && format == Format::FlexDraft03 {

@@ -1,0 +1,9 @@
+//! The faults that users of RTP FEC meet, each on every pair and format that it applies to.
+//!
+//! In all of them, `Pair::trace` checks that every packet that comes out was sent and that none
+//! comes twice, and `Rig::push` that the stream goes on.
+
+mod bytes;
+mod sequence;
+mod setup;
+mod time;
