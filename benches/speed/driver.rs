@@ -11,6 +11,9 @@ use crate::support::rig::{MAIN, find_pad, ulpfec_peer};
 use crate::support::{Link, Media, Packet, Rig};
 
 const ROUNDS: usize = 7;
+/// Packets differ in their first bytes and repeat after those, so that the driver copies them from
+/// the cache, as a payloader or a socket does, and does not stream a whole run through it.
+const HEAD: usize = 64;
 const LOSS: f64 = 0.05;
 
 #[derive(Clone, Copy)]
@@ -36,7 +39,12 @@ impl Workload {
             time: Some(at as u64 * self.spacing),
             ..senders[at / 25 % self.ssrcs as usize].packet()
         };
-        (0..self.packets).map(packet).collect()
+        let mut packets: Vec<_> = (0..self.packets).map(packet).collect();
+        for at in 25..packets.len() {
+            let repeated = packets[at - 25].bytes[24..].to_vec();
+            packets[at].bytes[24..].copy_from_slice(&repeated);
+        }
+        packets
     }
 }
 
@@ -50,8 +58,8 @@ pub enum Shape {
 }
 
 enum Step {
-    /// A pad, and the packet's place in `bytes`.
-    Push(usize, std::ops::Range<usize>, u64),
+    /// A pad, the packet's first bytes and the rest of it, and its time.
+    Push(usize, [u8; HEAD], Arc<[u8]>, u64),
     Lose(u16, u64),
 }
 
@@ -61,7 +69,6 @@ pub struct Job {
     description: String,
     pads: &'static [&'static str],
     caps: Vec<(&'static str, gst::Caps)>,
-    bytes: Arc<Vec<u8>>,
     steps: Arc<Vec<Step>>,
     pub shape: Shape,
     media: usize,
@@ -80,22 +87,19 @@ impl Job {
         packets: &[Packet],
         media: usize,
     ) -> Self {
-        let (mut bytes, mut steps) = (Vec::new(), Vec::new());
+        let (mut tails, mut steps) = (HashSet::<Arc<[u8]>>::new(), Vec::new());
         for packet in packets {
             let pad = pads.iter().position(|pad| *pad == packet.pad).map_or(0, |at| at + 1);
-            steps.push(Step::Push(
-                pad,
-                bytes.len()..bytes.len() + packet.bytes.len(),
-                packet.time.unwrap(),
-            ));
-            bytes.extend_from_slice(&packet.bytes);
+            let (head, tail) = packet.bytes.split_first_chunk().unwrap();
+            let tail = tails.get(tail).cloned().unwrap_or_else(|| tail.into());
+            tails.insert(tail.clone());
+            steps.push(Step::Push(pad, *head, tail, packet.time.unwrap()));
         }
-        let (bytes, steps, caps) = (bytes.into(), steps.into(), vec![(MAIN, media_caps())]);
+        let (steps, caps) = (steps.into(), vec![(MAIN, media_caps())]);
         Self {
             description: description.into(),
             pads,
             caps,
-            bytes,
             steps,
             shape: Shape::Single,
             media,
@@ -147,30 +151,32 @@ impl Job {
 
     /// The same stream into another element.
     pub fn with(&self, description: &str) -> Self {
-        let (caps, bytes, steps) = (self.caps.clone(), self.bytes.clone(), self.steps.clone());
-        Self { description: description.into(), caps, bytes, steps, ..*self }
+        let (caps, steps) = (self.caps.clone(), self.steps.clone());
+        Self { description: description.into(), caps, steps, ..*self }
     }
 
-    fn buffer(&self, bytes: &[u8], time: u64) -> gst::Buffer {
-        let memory = |bytes: &[u8]| {
-            let mut memory = gst::Memory::with_size(bytes.len());
-            memory.get_mut().unwrap().map_writable().unwrap().copy_from_slice(bytes);
+    fn buffer(&self, head: &[u8], tail: &[u8], time: u64) -> gst::Buffer {
+        let memory = |head: &[u8], tail: &[u8]| {
+            let mut memory = gst::Memory::with_size(head.len() + tail.len());
+            let mut map = memory.get_mut().unwrap().map_writable().unwrap();
+            map[..head.len()].copy_from_slice(head);
+            map[head.len()..].copy_from_slice(tail);
+            drop(map);
             memory
         };
         let mut buffer = gst::Buffer::new();
         let writable = buffer.get_mut().unwrap();
-        let (header, payload) =
-            bytes.split_at(if self.shape == Shape::Single { bytes.len() } else { 12 });
-        [header, payload]
-            .into_iter()
-            .filter(|part| !part.is_empty())
-            .for_each(|part| writable.append_memory(memory(part)));
+        let (header, rest) = head.split_at(if self.shape == Shape::Single { 0 } else { 12 });
+        if !header.is_empty() {
+            writable.append_memory(memory(header, &[]));
+        }
+        writable.append_memory(memory(rest, tail));
         writable.set_pts(gst::ClockTime::from_nseconds(time));
         writable.set_dts(gst::ClockTime::from_nseconds(time));
         buffer
     }
 
-    fn cpu_time(&self) -> Duration {
+    pub fn cpu_time(&self) -> Duration {
         self.drive(&Bench::new(self), |push| push())
     }
 
@@ -179,16 +185,16 @@ impl Job {
         let (mut list, start) = (gst::BufferList::new(), ProcessTime::now());
         for step in self.steps.iter() {
             match step {
-                Step::Push(0, range, time) if self.shape == Shape::Lists => {
-                    list.make_mut().add(self.buffer(&self.bytes[range.clone()], *time));
+                Step::Push(0, head, tail, time) if self.shape == Shape::Lists => {
+                    list.make_mut().add(self.buffer(head, tail, *time));
                     if list.len() == 25 {
                         bench.inputs[0]
                             .push_list(std::mem::replace(&mut list, gst::BufferList::new_sized(25)))
                             .unwrap();
                     }
                 }
-                Step::Push(pad, range, time) => {
-                    let mut buffer = Some(self.buffer(&self.bytes[range.clone()], *time));
+                Step::Push(pad, head, tail, time) => {
+                    let mut buffer = Some(self.buffer(head, tail, *time));
                     timed(&mut || assert!(bench.inputs[*pad].push(buffer.take().unwrap()).is_ok()));
                 }
                 Step::Lose(seq, time) => {

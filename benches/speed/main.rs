@@ -1,7 +1,7 @@
 //! Our elements beside their peers, in one run. docs/performance.md has the method.
 //!
 //! `cargo bench --bench speed` prints every table; names after `--` choose some.
-//! `-- --profile ROW enc|dec` runs one of our elements alone, for a profiler.
+//! `-- --profile ROW enc|dec|driver` runs one of our elements alone, for a profiler.
 
 mod driver;
 mod growth;

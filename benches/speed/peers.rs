@@ -152,7 +152,11 @@ pub fn raptor_alone() {
 pub fn profile(row: usize, side: &str) {
     let ours = &matches(1212)[row].ours;
     let job =
-        if side == "enc" { ours.encoder(Workload::VIDEO) } else { ours.decoder(Workload::VIDEO) };
-    let best = (0..6).map(|_| measure([&job])[0]).fold(f64::MAX, f64::min);
-    println!("{best:.0} ns");
+        if side != "dec" { ours.encoder(Workload::VIDEO) } else { ours.decoder(Workload::VIDEO) };
+    let job = if side == "driver" { job.with("") } else { job };
+    let total: std::time::Duration = (0..100).map(|_| job.cpu_time()).sum();
+    println!(
+        "{} ns a packet, with the driver",
+        total.as_nanos() as usize / 100 / Workload::VIDEO.packets
+    );
 }

@@ -124,13 +124,13 @@ impl<P> Context<P> {
         self.timed.then_some(time)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn emit(&mut self, output: Output<P>) {
         self.outputs.push_back(output);
     }
 
     /// Passes a packet on as it is.
-    #[inline]
+    #[inline(always)]
     pub fn pass(&mut self, flow: u8, packet: P) {
         self.emit(Output::Media { flow, packet, follows: false });
     }

@@ -25,6 +25,7 @@ pub struct Endpoint<P> {
     early: VecDeque<(Nanos, usize, P, Arrival)>,
     early_bytes: usize,
     media_seen: bool,
+    fixed_overhead: f64,
 }
 
 impl<P: Packet> Endpoint<P> {
@@ -37,13 +38,14 @@ impl<P: Packet> Endpoint<P> {
             early: VecDeque::new(),
             early_bytes: 0,
             media_seen: false,
+            fixed_overhead: config.scheme.overhead(),
             config,
         };
         endpoint.cx.rates = endpoint.controller.rates();
         endpoint
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn handle_packet(&mut self, packet: P, arrival: Arrival) {
         match arrival.inlet {
             Inlet::Media(flow) => {
@@ -85,20 +87,21 @@ impl<P: Packet> Endpoint<P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, flow: u8, time: Option<Nanos>) {
         let now = match time {
             Some(time) => self.timeline.advance(flow, time, self.cx.now),
             None => self.cx.now + self.untimed_tick(),
         };
         self.cx.timed |= time.is_some();
-        self.controller.advance(self.cx.timed.then_some(now));
         // What falls due at this very instant waits for the packet, which is still in time.
         if self.cx.wake < now {
             self.run_timeouts(now - 1);
         }
         self.cx.now = now;
-        self.cx.rates = self.controller.rates();
+        if self.controller.advance(self.cx.timed.then_some(now)) {
+            self.cx.rates = self.controller.rates();
+        }
     }
 
     /// An encoder's blocks are bounded by their packet counts already.
@@ -150,6 +153,22 @@ impl<P: Packet> Endpoint<P> {
         Some(output)
     }
 
+    /// The next output if it is media of `flow`, with its `follows`. Nearly all outputs are.
+    #[inline(always)]
+    pub fn poll_media(&mut self, flow: u8) -> Option<(P, bool)> {
+        match self.cx.outputs.pop_front_if(
+            |output| matches!(output, Output::Media { flow: of, .. } if *of == flow),
+        )? {
+            Output::Media { packet, follows, .. } => Some((packet, follows)),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn has_output(&self) -> bool {
+        !self.cx.outputs.is_empty()
+    }
+
     /// The time of the latest packet or deadline.
     pub fn now(&self) -> Nanos {
         self.timeline.to_outer(0, self.cx.now)
@@ -183,6 +202,7 @@ impl<P: Packet> Endpoint<P> {
     pub fn reconfigure(&mut self, config: Config) {
         self.controller.reconfigure(config.rate);
         self.cx.rates = self.controller.rates();
+        self.fixed_overhead = config.scheme.overhead();
         let old = std::mem::replace(&mut self.config, config);
         if old.scheme != self.config.scheme
             && !self.codec.reconfigure(&self.config.scheme, &mut self.cx)
@@ -203,6 +223,7 @@ impl<P: Packet> Endpoint<P> {
                 self.controller.handle_report(report);
             }
         }
+        self.cx.rates = self.controller.rates();
     }
 
     /// Returns true if the request needs to go no further: an encoder has answered it, or a decoder
@@ -214,10 +235,7 @@ impl<P: Packet> Endpoint<P> {
     /// Repair packets per hundred media packets, as an encoder now aims for.
     #[inline]
     pub fn overhead(&self) -> f64 {
-        match self.controller.rates() {
-            Some(rates) => rates.normal.into(),
-            None => self.config.scheme.overhead(),
-        }
+        self.cx.rates.map_or(self.fixed_overhead, |rates| rates.normal.into())
     }
 
     pub fn stats(&self) -> Stats {

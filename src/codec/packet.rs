@@ -42,7 +42,7 @@ pub struct Bytes<'a> {
 }
 
 impl<'a> Bytes<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn new(pieces: &'a [&'a [u8]]) -> Self {
         let length = pieces.iter().map(|piece| piece.len()).sum();
         Self { pieces, length }
@@ -57,7 +57,7 @@ impl<'a> Bytes<'a> {
     }
 
     /// The `N` bytes from `at` on, if there are that many.
-    #[inline]
+    #[inline(always)]
     pub fn array<const N: usize>(self, at: usize) -> Option<[u8; N]> {
         if let Some(bytes) = self.pieces.first()?.get(at..at + N) {
             return bytes.try_into().ok();
@@ -70,7 +70,7 @@ impl<'a> Bytes<'a> {
     }
 
     /// Visits what exists of `range`, piece by piece, with each piece's offset in the range.
-    #[inline]
+    #[inline(always)]
     pub fn for_each(self, range: Range<usize>, mut visit: impl FnMut(usize, &'a [u8])) {
         let mut at = 0;
         for piece in self.pieces {
@@ -109,7 +109,7 @@ impl<'a> Bytes<'a> {
 
     /// A digest of `salt` and of the length and last bytes of `range`; never zero. It tells a
     /// duplicate from another packet with the same number without a pass over the payload.
-    #[inline]
+    #[inline(always)]
     pub fn fingerprint(self, range: Range<usize>, salt: u32) -> u32 {
         const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
         let long = (range.len() >= 8).then(|| self.array(range.end - 8)).flatten();

@@ -31,7 +31,7 @@ pub struct Fixed {
 
 impl Fixed {
     /// Checks only the version, since some repair packets use P, X and CC for parity.
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: Bytes<'_>) -> Option<Self> {
         let b = bytes.array::<FIXED_LENGTH>(0)?;
         (b[0] & 0xc0 == VERSION).then(|| Self {
@@ -71,7 +71,7 @@ impl Fixed {
     }
 
     /// Where the payload lies, if the CSRC list, extension and padding fit the packet.
-    #[inline]
+    #[inline(always)]
     pub fn payload(&self, bytes: Bytes<'_>) -> Option<Range<usize>> {
         let (mut start, mut end) = (self.csrc_end(), bytes.len());
         if self.flags & EXTENSION != 0 {
@@ -97,7 +97,7 @@ pub struct Header {
 
 impl Header {
     /// `None` for RTCP, STUN and anything else that cannot be protected as media.
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: Bytes<'_>) -> Option<Self> {
         let fixed = Fixed::parse(bytes)?;
         if fixed.is_rtcp() || bytes.len() - FIXED_LENGTH > usize::from(u16::MAX) {

@@ -13,28 +13,15 @@ impl Packet for gst::Buffer {
     }
 
     /// A buffer that cannot be mapped reads as empty, and so passes untouched.
-    #[inline]
+    #[inline(always)]
     fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
-        let mut memories = self.iter_memories().map(|memory| memory.map_readable());
-        let (first, second, others, one, two, many);
-        let pieces: &[&[u8]] = match memories.len() {
-            1 => {
-                first = memories.next();
-                one = [slice(&first)];
-                &one
-            }
-            2 => {
-                (first, second) = (memories.next(), memories.next());
-                two = [slice(&first), slice(&second)];
-                &two
-            }
-            _ => {
-                others = memories.collect::<Result<Vec<_>, _>>().unwrap_or_default();
-                many = others.iter().map(|map| map.as_slice()).collect::<SmallVec<[_; 4]>>();
-                &many
-            }
-        };
-        reader(Bytes::new(pieces))
+        if self.n_memory() != 1 {
+            return read_pieces(self, reader);
+        }
+        match &self.peek_memory(0).map_readable() {
+            Ok(map) => reader(Bytes::new(&[map])),
+            Err(_) => reader(Bytes::new(&[])),
+        }
     }
 
     fn splice(mut self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
@@ -61,10 +48,15 @@ impl Packet for gst::Buffer {
     }
 }
 
-#[inline]
-fn slice<'a, E>(map: &'a Option<Result<gst::MemoryMap<'_, gst::memory::Readable>, E>>) -> &'a [u8] {
-    match map {
-        Some(Ok(map)) => map.as_slice(),
-        _ => &[],
+fn read_pieces<R>(buffer: &gst::BufferRef, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
+    // A payloader's header and payload are worth a way that moves no mapping around.
+    if buffer.n_memory() == 2
+        && let (Ok(first), Ok(second)) =
+            (&buffer.peek_memory(0).map_readable(), &buffer.peek_memory(1).map_readable())
+    {
+        return reader(Bytes::new(&[first, second]));
     }
+    let maps = buffer.iter_memories().map(|memory| memory.map_readable());
+    let maps = maps.collect::<Result<SmallVec<[_; 4]>, _>>().unwrap_or_default();
+    reader(Bytes::new(&maps.iter().map(|map| map.as_slice()).collect::<SmallVec<[_; 4]>>()))
 }

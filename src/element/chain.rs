@@ -44,7 +44,7 @@ impl Input for gst::BufferList {
 
 impl Element<'_> {
     /// Takes packets of a flow whose source pad is `src`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn chain<I: Input>(
         self,
         (sink, src): (&gst::Pad, &gst::Pad),
@@ -52,19 +52,20 @@ impl Element<'_> {
         input: I,
     ) -> FlowResult {
         self.ask_if_live(sink);
-        let (id, decoupled) = (PortId::Flow(flow), self.shell.decoupled.load(Relaxed));
+        let decoupled = self.shell.decoupled.load(Relaxed);
         let order = (!decoupled).then(|| src.stream_lock());
         let (mut items, mut chores) = (Items::new(), Chores::new());
 
         let mut state = self.shell.lock();
         let patience = self.feed(&mut state, Inlet::Media(flow), input)?;
-        state.dispatch((!decoupled).then_some(id), &mut chores);
+        let last = if decoupled {
+            state.dispatch(None, &mut chores);
+            state.port(PortId::Flow(flow)).map(|port| port.result)
+        } else {
+            state.dispatch_and_take(flow, &mut items, &mut chores)
+        };
+        let last = last.ok_or(gst::FlowError::Flushing)?;
         self.keep_time(&mut state, &mut chores);
-        let port = state.port(id).ok_or(gst::FlowError::Flushing)?;
-        let last = port.result;
-        if !decoupled {
-            port.take(&mut items);
-        }
         drop(state);
 
         if let Some(Chore::PushFirst(..)) = chores.first() {
@@ -103,10 +104,14 @@ impl Element<'_> {
         self.ask_if_live(pad);
         let (mut state, mut chores) = (self.shell.lock(), Chores::new());
         self.feed(&mut state, Inlet::Repair(number), input)?;
-        state.dispatch(None, &mut chores);
+        if state.running.as_ref().is_some_and(|running| running.endpoint.has_output()) {
+            state.dispatch(None, &mut chores);
+        }
         self.keep_time(&mut state, &mut chores);
         drop(state);
-        self.finish(chores, I::IS_LIST);
+        if !chores.is_empty() {
+            self.finish(chores, I::IS_LIST);
+        }
         OK
     }
 
@@ -132,7 +137,7 @@ impl Element<'_> {
 
     /// Hands the codec its packets. In a live, ordered decoder, returns the clock time by which the
     /// pushes should be over.
-    #[inline]
+    #[inline(always)]
     fn feed(
         self,
         state: &mut State,
@@ -172,7 +177,7 @@ impl Element<'_> {
         Ok(clock.map(|clock| clock + (latency / 2).cast_signed()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn keep_time(self, state: &mut State, chores: &mut Chores) {
         if state.schedule.interval > 0
             && let Some(running) = &state.running

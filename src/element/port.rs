@@ -12,6 +12,18 @@ pub enum Item {
     Event(gst::Event),
 }
 
+impl Item {
+    /// With `follows`, a DISCONT flag spoke of a gap that is filled now. It would cost a
+    /// depayloader a frame.
+    #[inline]
+    pub fn media(mut buffer: gst::Buffer, follows: bool) -> Self {
+        if follows && buffer.flags().contains(gst::BufferFlags::DISCONT) {
+            buffer.make_mut().unset_flags(gst::BufferFlags::DISCONT);
+        }
+        Self::Buffer(buffer)
+    }
+}
+
 pub type Items = SmallVec<[Item; 8]>;
 
 pub type FlowResult = Result<gst::FlowSuccess, gst::FlowError>;
@@ -65,8 +77,10 @@ impl Port {
     pub fn position(&self, time: Option<Nanos>) -> Option<gst::ClockTime> {
         let time = gst::ClockTime::from_nseconds(time?);
         match self.segment.as_ref().and_then(gst::Segment::downcast_ref::<gst::ClockTime>) {
-            Some(segment) => segment.position_from_running_time_full(time)?.positive(),
-            None => Some(time),
+            Some(segment) if !is_plain(segment) => {
+                segment.position_from_running_time_full(time)?.positive()
+            }
+            _ => Some(time),
         }
     }
 
@@ -136,11 +150,19 @@ impl Port {
     }
 }
 
-/// Outside a time segment, timestamps are taken as they are. Before its start they count as 0.
+/// Whether timestamps are running times already, as they are from a network source.
 #[inline]
+fn is_plain(segment: &gst::FormattedSegment<gst::ClockTime>) -> bool {
+    [segment.start(), segment.base(), segment.offset()] == [Some(gst::ClockTime::ZERO); 3]
+        && segment.rate() == 1.0
+}
+
+/// Outside a time segment, timestamps are taken as they are. Before its start they count as 0.
+#[inline(always)]
 pub fn running_time(segment: Option<&gst::Segment>, buffer: &gst::BufferRef) -> Option<Nanos> {
     let time = buffer.dts_or_pts()?;
     let running = match segment.and_then(gst::Segment::downcast_ref::<gst::ClockTime>) {
+        Some(segment) if is_plain(segment) => time,
         Some(segment) => segment.to_running_time_full(time)?.positive().unwrap_or_default(),
         None => time,
     };
@@ -149,8 +171,17 @@ pub fn running_time(segment: Option<&gst::Segment>, buffer: &gst::BufferRef) -> 
 
 /// Pushes items, and buffers that follow each other as one list if `as_list`. Returns the result of
 /// the buffers, if there were any. The caller holds the pad's stream lock.
-#[inline]
+#[inline(always)]
 pub fn push(pad: &gst::Pad, items: &mut Items, as_list: bool) -> Option<FlowResult> {
+    if let ([Item::Buffer(_)], false) = (&items[..], as_list)
+        && let Some(Item::Buffer(buffer)) = items.pop()
+    {
+        return Some(pad.push(buffer));
+    }
+    push_many(pad, items, as_list)
+}
+
+fn push_many(pad: &gst::Pad, items: &mut Items, as_list: bool) -> Option<FlowResult> {
     let (mut result, mut list, room) = (None, None, items.len());
     let mut note = |new: FlowResult| result = Some(result.unwrap_or(new).and(new));
     for item in items.drain(..) {

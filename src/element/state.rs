@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use gst::glib;
 use smallvec::SmallVec;
 
-use super::port::{Item, Port, PortId};
+use super::port::{FlowResult, Item, Items, Port, PortId};
 use super::subclass::Entry;
 use super::timer::Timer;
 use super::{Element, Kind, Role, Settings, pads, signalled, stats};
@@ -23,6 +23,7 @@ pub struct Shell {
     pub(super) asked: AtomicBool,
     /// Downstream has been seen to block, so a thread of the pool pushes; see `chain`.
     pub(super) decoupled: AtomicBool,
+    pub(super) panicked: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -31,7 +32,7 @@ impl Shell {
         kind: &'static Kind,
         specs: &'static [glib::ParamSpec],
         class: &glib::Class<gst::Element>,
-        entry: fn(Option<&gst::Object>, &mut dyn FnMut(Element<'_>)),
+        entry: fn(&gst::Object) -> Option<Element<'_>>,
     ) -> Self {
         let entry = Entry(entry);
         let (sink, src) = pads::flow_pads(class, entry, 0);
@@ -54,6 +55,7 @@ impl Shell {
             src,
             asked: AtomicBool::new(false),
             decoupled: AtomicBool::new(false),
+            panicked: AtomicBool::new(false),
             state: Mutex::new(state),
         }
     }
@@ -153,6 +155,32 @@ impl State {
         }
     }
 
+    /// As [`Self::dispatch`], and takes what there is for `flow`. Returns its last push's result.
+    #[inline(always)]
+    pub fn dispatch_and_take(
+        &mut self,
+        flow: u8,
+        items: &mut Items,
+        chores: &mut Chores,
+    ) -> Option<FlowResult> {
+        let (id, endpoint) = (PortId::Flow(flow), &mut self.running.as_mut()?.endpoint);
+        let port = self.ports.iter_mut().find(|port| port.id == id)?;
+        port.take(items);
+        // Most packets come alone and go straight on.
+        while let Some((packet, follows)) = endpoint.poll_media(flow) {
+            items.push(Item::media(packet, follows));
+        }
+        let result = port.result;
+        if endpoint.has_output() || self.overhead != endpoint.overhead() {
+            self.dispatch(Some(id), chores);
+            if !items.is_empty() {
+                chores.retain(|chore| !matches!(chore, Chore::PushFirst(..)));
+            }
+            self.port(id)?.take(items);
+        }
+        Some(result)
+    }
+
     /// Queues all that the codec has to emit, and lists what else is due. The caller sees to the
     /// queue of `own` itself.
     #[inline]
@@ -164,9 +192,14 @@ impl State {
             match output {
                 Output::Warning(warning) => chores.push(Chore::Warn(warning)),
                 output => {
-                    if side_first && matches!(output, Output::Media { .. }) && self.ports[0].queue.is_empty() {
+                    if side_first
+                        && matches!(output, Output::Media { .. })
+                        && self.ports[0].queue.is_empty()
+                    {
                         let ahead = self.repair_ports().filter(|port| !port.queue.is_empty());
-                        chores.extend(ahead.map(|port| Chore::PushFirst(port.src.clone(), port.queue.len())));
+                        chores.extend(
+                            ahead.map(|port| Chore::PushFirst(port.src.clone(), port.queue.len())),
+                        );
                     }
                     side_first = matches!(output, Output::Repair { .. });
                     self.queue(output);
@@ -215,12 +248,8 @@ impl State {
         };
         let Some(port) = self.port(id).filter(|port| !port.eos) else { return };
         match output {
-            Output::Media { mut packet, follows, .. } => {
-                // The flag spoke of a gap that is filled now, and would cost a depayloader a frame.
-                if follows && packet.flags().contains(gst::BufferFlags::DISCONT) {
-                    packet.make_mut().unset_flags(gst::BufferFlags::DISCONT);
-                }
-                port.queue.push_back(Item::Buffer(packet));
+            Output::Media { packet, follows, .. } => {
+                port.queue.push_back(Item::media(packet, follows))
             }
             Output::Recovered { packet, time, partial, .. } => {
                 let flags =

@@ -1,5 +1,10 @@
 //! The GObject side of an element, which only hands everything to its [`Shell`].
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::Relaxed;
+
+use gst::prelude::*;
+
 use super::Shell;
 
 /// An element at work: its object, for messages and the clock, and its state.
@@ -9,12 +14,13 @@ pub struct Element<'a> {
     pub shell: &'a Shell,
 }
 
-/// Finds the element behind a pad's parent and runs the closure on it. A panic there becomes an
-/// error message, as in any element written in Rust.
+/// Finds the [`Shell`] in an element of one type.
 #[derive(Clone, Copy)]
-pub struct Entry(pub fn(Option<&gst::Object>, &mut dyn FnMut(Element<'_>)));
+pub struct Entry(pub fn(&gst::Object) -> Option<Element<'_>>);
 
 impl Entry {
+    /// Runs `work` on the element that is a pad's `parent`. A panic there becomes an error message
+    /// and ends the element's work, as in any element written in Rust.
     #[inline]
     pub fn run<R>(
         self,
@@ -22,13 +28,20 @@ impl Entry {
         fallback: R,
         work: impl FnOnce(Element<'_>) -> R,
     ) -> R {
-        let (mut work, mut result) = (Some(work), fallback);
-        (self.0)(parent, &mut |element| {
-            if let Some(work) = work.take() {
-                result = work(element);
-            }
-        });
-        result
+        let Some(element) =
+            parent.and_then(self.0).filter(|element| !element.shell.panicked.load(Relaxed))
+        else {
+            return fallback;
+        };
+        catch_unwind(AssertUnwindSafe(|| work(element))).unwrap_or_else(|panic| {
+            element.shell.panicked.store(true, Relaxed);
+            gst::subclass::post_panic_error_message(
+                element.object,
+                element.object.upcast_ref(),
+                Some(panic),
+            );
+            fallback
+        })
     }
 }
 
@@ -75,8 +88,9 @@ macro_rules! define_element {
                 type ParentType = gst::Element;
 
                 fn with_class(class: &Self::Class) -> Self {
-                    Self(Shell::new(&$kind, Self::properties(), class.as_ref(), |parent, work| {
-                        Self::catch_panic_pad_function(parent, || (), |imp| imp.with(work))
+                    Self(Shell::new(&$kind, Self::properties(), class.as_ref(), |parent| {
+                        let object = parent.downcast_ref::<Object>()?;
+                        Some(Element { object: object.upcast_ref(), shell: &object.imp().0 })
                     }))
                 }
             }

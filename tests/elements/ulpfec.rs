@@ -182,7 +182,7 @@ fn broadcast_columns_are_spread_over_the_next_matrix() {
     let sent = encoder.run(&Media::new(12).take(26));
     let route: String =
         sent.iter().map(|packet| packet.pad.chars().last().unwrap_or('.')).collect();
-    assert_eq!(route, "....1....1....1.0...01...0.1..0..1.0.000");
+    assert_eq!(route, "....1....1....10...0.1..0..1.0...10..000");
     assert_eq!(encoder.stat("unprotected"), 2, "a matrix is never closed early");
 }
 

@@ -65,7 +65,7 @@ pub unsafe fn mul_add<M: Multiplier>(
 ) {
     // SAFETY: the caller vouches for the instructions.
     let done = unsafe {
-        let done = mul_add_strips::<M, 4>(rows, stride, factors, source, 0);
+        let done = mul_add_strips::<M, 6>(rows, stride, factors, source, 0);
         let done = mul_add_strips::<M, 2>(rows, stride, factors, source, done);
         mul_add_strips::<M, 1>(rows, stride, factors, source, done)
     };

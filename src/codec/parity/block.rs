@@ -65,7 +65,7 @@ impl Sum {
     }
 
     /// With `step`, the group is one that offsets describe.
-    #[inline]
+    #[inline(always)]
     fn note(&mut self, ssrc: u32, seq: u16, step: Option<u8>) {
         self.packets += 1;
         let ssrc = Some(ssrc);
@@ -152,7 +152,7 @@ impl Block {
 
     /// Adds a packet, and appends the repair packets that are then due. A round that it begins gets
     /// the `deadline`. Returns false if it joined no group.
-    #[inline]
+    #[inline(always)]
     pub fn add(
         &mut self,
         term: &Term,

@@ -72,7 +72,7 @@ impl<P: Packet> Decoder<P> {
         (&mut self.equations, &mut self.trust, scene)
     }
 
-    #[inline]
+    #[inline(always)]
     fn classify(&self, bytes: Bytes) -> Class {
         if Fixed::parse(bytes).is_some_and(|fixed| self.config.pts.contains(fixed.pt)) {
             return Class::Repair;
@@ -85,7 +85,7 @@ impl<P: Packet> Decoder<P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn handle_media(&mut self, packet: P, header: &Header, cx: &mut Context<P>) {
         self.watch.media(header.fixed.pt, cx);
         let (equations, _, mut scene) = self.parts(cx);
@@ -211,7 +211,8 @@ impl<P: Packet> Decoder<P> {
                     ssrc: fixed.ssrc,
                     naming: format.naming(),
                     base: first.base,
-                    span: first.members.span(), checked: false,
+                    span: first.members.span(),
+                    checked: false,
                 };
                 let Some(owner) = self.owners.find(packet, claim, &self.streams, cx) else {
                     return;

@@ -88,7 +88,7 @@ impl<'a> Reading<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn head(self, header: &Header) -> Head {
         match self.bare {
             true => {
@@ -99,7 +99,7 @@ impl<'a> Reading<'a> {
     }
 
     /// The packet as a term of a sum.
-    #[inline]
+    #[inline(always)]
     pub fn term<'b>(self, bytes: Bytes<'b>, header: &Header) -> Term<'b> {
         let mut term = Term {
             head: self.head(header),
@@ -127,7 +127,7 @@ pub struct Term<'a> {
 
 impl Term<'_> {
     /// Adds the body's bytes `range` to `sum` from `at` on.
-    #[inline]
+    #[inline(always)]
     pub fn add_to(&self, sum: &mut Vec<u8>, at: usize, range: &Range<usize>) {
         let end = self.start + range.end.min(self.head.length().into());
         let start = self.start + range.start;
@@ -142,7 +142,7 @@ impl Term<'_> {
 }
 
 /// Adds `bytes` to `sum` from `at` on. A sum that is too short counts as ending in zeros.
-#[inline]
+#[inline(always)]
 pub fn add(sum: &mut Vec<u8>, at: usize, bytes: &[u8]) {
     if sum.len() < at {
         sum.resize(at, 0);

@@ -8,9 +8,9 @@ use crate::codec::matrix::Matrix;
 use crate::codec::packet::Packet;
 
 /// What the crates spend on each symbol of the padded block, in multiply-adds of one symbol.
-/// `cargo bench -- switch` measures both sides.
-const RAPTORQ_COST: usize = 96;
-const RAPTOR_COST: usize = 256;
+/// `cargo bench --bench speed -- switch` measures both sides.
+const RAPTORQ_COST: usize = 72;
+const RAPTOR_COST: usize = 144;
 
 /// All that a block's code depends on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

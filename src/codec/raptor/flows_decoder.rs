@@ -100,11 +100,16 @@ impl<P: Packet> Decoder<P> {
     /// block's repair packets make good.
     fn classify(&self, bytes: Bytes, flow: u8) -> Class {
         let parameters = &self.config.parameters;
-        let is_repair = |fixed: Fixed| self.config.pts.contains(fixed.pt) && fixed.csrc_count() == 0 && fixed.flags & PADDING == 0;
+        let is_repair = |fixed: Fixed| {
+            self.config.pts.contains(fixed.pt)
+                && fixed.csrc_count() == 0
+                && fixed.flags & PADDING == 0
+        };
         if flow == 0 && parameters.repair_rtp && Fixed::parse(bytes).is_some_and(is_repair) {
             return Class::Repair;
         }
-        let (id, length) = (parameters.payload_id.read_source(bytes), bytes.len().saturating_sub(TRAILER));
+        let (id, length) =
+            (parameters.payload_id.read_source(bytes), bytes.len().saturating_sub(TRAILER));
         let near = |sbn, esi| esi < parameters.fountain().max_k() && self.locate(sbn).is_some();
         match id {
             Some((_, esi)) if esi == parameters.payload_id.outside() => Class::Outside { length },

@@ -116,6 +116,18 @@ impl Recovery {
         let Some(found) = split(&solution, set, sources) else {
             return self.judge(false, set, cx).map(|()| Vec::new());
         };
+        // If a repair packet has more symbols than any packet takes, the encoder's T may be a
+        // multiple of ours. Then only a packet's last symbol shows it.
+        let room = (set.per_packet() as usize - 1) * set.shape.size;
+        let is_short =
+            |found: &Found<P>| ADU_HEADER + found.packet.read(|bytes| bytes.len()) <= room;
+        if self.wants_proof()
+            && solution.spare != Some(set.len() - 1)
+            && set.per_packet() > sources.longest()
+            && found.iter().all(is_short)
+        {
+            return Ok(Vec::new());
+        }
         if let Some(spare) = solution.spare.filter(|_| self.wants_proof()) {
             let adus = found.iter().map(|Found { esi, flow, packet }| Adu {
                 esi: *esi,
@@ -124,13 +136,6 @@ impl Recovery {
             });
             let confirmed = set.confirms(spare, sources.adus().chain(adus), &mut self.workspace);
             self.judge(confirmed, set, cx)?;
-        } else if self.wants_proof() && set.per_packet() > sources.longest().max(1) {
-            // More symbols in a repair packet than any packet takes: T may be a multiple of ours.
-            let length = |found: &Found<P>| found.packet.read(|bytes| bytes.len());
-            let room = (set.per_packet() as usize - 1) * set.shape.size;
-            if found.iter().all(|found| ADU_HEADER + length(found) <= room) {
-                return Ok(Vec::new());
-            }
         }
         self.fruitless = 0;
         Ok(found)

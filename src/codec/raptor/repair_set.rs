@@ -34,7 +34,7 @@ pub struct Workspace {
 pub struct Solution {
     pub esis: Vec<u32>,
     pub bytes: Vec<u8>,
-    /// A repair symbol that had no part in it, to check it against.
+    /// The last repair symbol that had no part in it, to check it against.
     pub spare: Option<usize>,
 }
 
@@ -139,7 +139,8 @@ impl<P: Packet> RepairSet<P> {
     ) -> Option<Solution> {
         self.eliminate(missing)?;
         let complete = self.solver.rank() == missing.len();
-        let spare = (0..self.len()).find(|&n| self.accepted.get(n).is_none_or(|a| a.0 != n));
+        let spare =
+            (0..self.len()).rfind(|n| self.accepted.binary_search_by_key(n, |a| a.0).is_err());
         let spare = spare.filter(|_| complete);
         if needs_spare && spare.is_none() {
             return None;
@@ -233,14 +234,22 @@ impl<P: Packet> RepairSet<P> {
 
     /// Whether the whole block `adus` gives the repair symbol `number`, and the last of a packet. If
     /// T is only a divisor of the encoder's, a packet's first symbol can still be right.
-    pub fn confirms<'a>(&self, number: usize, adus: impl Iterator<Item = Adu<'a, P>>, workspace: &mut Workspace) -> bool {
+    pub fn confirms<'a>(
+        &self,
+        number: usize,
+        adus: impl Iterator<Item = Adu<'a, P>>,
+        workspace: &mut Workspace,
+    ) -> bool {
         let (shape, accumulator) = (&self.shape, &mut workspace.accumulator);
         let (numbers, mut symbol) = ([number, self.len() - 1], vec![0; shape.size]);
-        let matches = |(row, number): (usize, usize), accumulator: &Accumulator, symbol: &mut [u8]| {
-            self.copy_symbol(number, symbol);
-            accumulator.symbols.row(row)[..shape.size] == *symbol
-        };
-        accumulator.encode((shape, shape.path(2)), &numbers.map(|number| self.symbols[number].0), adus).is_some()
+        let matches =
+            |(row, number): (usize, usize), accumulator: &Accumulator, symbol: &mut [u8]| {
+                self.copy_symbol(number, symbol);
+                accumulator.symbols.row(row)[..shape.size] == *symbol
+            };
+        accumulator
+            .encode((shape, shape.path(2)), &numbers.map(|number| self.symbols[number].0), adus)
+            .is_some()
             && numbers.into_iter().enumerate().all(|entry| matches(entry, accumulator, &mut symbol))
     }
 }

@@ -126,7 +126,8 @@ impl<P: Packet> Decoder<P> {
             inlet,
             ssrc: repair.header.map_or(0, |header| header.ssrc),
             naming: Naming::Own,
-            base: repair.id.block, checked: true,
+            base: repair.id.block,
+            checked: true,
             span,
         };
         let Some(ssrc) = self.owners.find(&packet, claim, &self.streams, cx) else { return };

@@ -10,43 +10,51 @@ use crate::codec::rtp::Index;
 /// The furthest that a repair run can end from a number of its batch: two masks' reach.
 const REACH: Index = 96;
 
-/// Judges the missing number at the cursor. With `last_chance`, no more packets will come in time,
-/// so a repair run that reaches the end of the window counts as complete.
+/// Judges the missing number at the cursor. With `last_chance`, no more packets will come in time.
 pub fn was_repair<P>(window: &Window<P>, last_chance: bool) -> bool {
-    let unnamed = |slot: &Slot<P>| slot.state == State::Missing && !slot.covered;
     let first = window.cursor;
-    let Some(before) = window.get(first - 1).filter(|slot| !unnamed(slot)) else {
-        return false;
-    };
-    let Some(end) = (first..first + REACH).find(|&at| !window.get(at).is_some_and(unnamed)) else {
-        return false;
-    };
-    let Some(after) = window.get(end).filter(|_| end > first) else {
+    let end = (first..first + REACH).find(|&at| !window.get(at).is_some_and(is_unnamed));
+    let Some(end) = end.filter(|&end| end > first) else { return false };
+    let (Some(before), Some(after)) = (window.get(first - 1), window.get(end)) else {
         return false;
     };
 
-    // Several numbers after a packet in mid-frame may be the end of a batch and its repair.
+    // Several numbers in mid-frame may be the end of a batch and its repair, and several before
+    // media a whole small batch with its repair.
     let in_run = before.state == State::Filler;
     let batch_ended = in_run || (before.is_whole() && before.head.marker());
-    if end - first > 1 && !batch_ended {
+    if is_unnamed(before) || (end - first > 1 && !(batch_ended && after.state == State::Filler)) {
         return false;
     }
-    match after.state {
-        State::Filler if in_run => true,
-        State::Filler => next_run_is_complete(window, end, last_chance),
-        // They may also be a whole small batch with its repair, which only a single number cannot.
-        _ => end - first == 1 && after.covered && next_run_is_complete(window, end, last_chance),
+    // Chromium's repair can lag by several frames, so a run next to the gap need not be its own.
+    // The masks must have moved past it, or, if time is up, as far as the media before it.
+    let media = |at: &Index| window.get(*at).is_none_or(|slot| slot.state != State::Filler);
+    let named =
+        |at: Option<Index>| at.filter(|&at| window.get(at).is_some_and(|slot| slot.covered));
+    match named((end..end + REACH).find(media)) {
+        Some(next) => next_run_is_complete(window, next, last_chance),
+        None => {
+            last_chance
+                && after.state == State::Filler
+                && named((first - REACH..first).rfind(media)).is_some()
+                && next_run_is_complete(window, end, true)
+        }
     }
 }
 
+fn is_unnamed<P>(slot: &Slot<P>) -> bool {
+    slot.state == State::Missing && !slot.covered
+}
+
 /// Whether a run of repair packets follows `from`, with no number unaccounted for up to its end.
-fn next_run_is_complete<P>(window: &Window<P>, from: Index, last_chance: bool) -> bool {
+/// With `open`, one that reaches the end of the window counts as complete.
+fn next_run_is_complete<P>(window: &Window<P>, from: Index, open: bool) -> bool {
     let mut in_run = false;
     for at in from..from + REACH {
         match window.get(at) {
-            None => return in_run && last_chance,
+            None => return in_run && open,
             Some(slot) if slot.state == State::Filler => in_run = true,
-            Some(slot) if slot.state == State::Missing && !slot.covered => return false,
+            Some(slot) if is_unnamed(slot) => return false,
             Some(_) if in_run => return true,
             Some(_) => {}
         }

@@ -74,7 +74,10 @@ impl<P: Packet> Owners<P> {
             let recent = stream.last_media.is_some_and(|time| time + cx.retention() >= cx.now);
             let (last, window) = (stream.index(last), &stream.window);
             let touches = last >= window.front() && last - span + 1 < window.end();
-            (recent && touches) || (alone && (claim.checked || last < window.end() && stream.fit_repair(last as u16).is_some()))
+            (recent && touches)
+                || (alone
+                    && (claim.checked
+                        || last < window.end() && stream.fit_repair(last as u16).is_some()))
         });
         match (near.next(), near.next()) {
             (Some(stream), None) => return Some(stream.ssrc),
@@ -108,7 +111,8 @@ impl<P: Packet> Owners<P> {
             cx.stats.discarded += 1;
         }
         let reached = |base: u16| seq.wrapping_sub(base) <= MAX_DROPOUT as u16;
-        let (packet, inlet, ..) = self.orphans.remove(self.orphans.iter().position(|orphan| reached(orphan.2))?)?;
+        let (packet, inlet, ..) =
+            self.orphans.remove(self.orphans.iter().position(|orphan| reached(orphan.2))?)?;
         self.retrying = true;
         Some((packet, inlet))
     }

@@ -37,7 +37,7 @@ impl Release {
     }
 
     /// Releases what is due.
-    #[inline]
+    #[inline(always)]
     pub fn run<P: Packet>(&mut self, window: &mut Window<P>, how: Delivery, cx: &mut Context<P>) {
         if !self.started {
             let start = self.opened + cx.window;
@@ -74,7 +74,7 @@ impl Release {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn step<P: Packet>(&mut self, window: &mut Window<P>, how: Delivery, cx: &mut Context<P>) {
         let index = window.cursor;
         if window.get(index).is_some_and(|slot| slot.state == State::Missing) {

@@ -98,7 +98,7 @@ impl<P: Packet> Stream<P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn fit(&self, seq: u16, fingerprint: u32) -> Fit {
         let index = self.index(seq);
         match index - self.window.end() {
@@ -128,7 +128,7 @@ impl<P: Packet> Stream<P> {
         near.contains(&index).then_some(index)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn lookup(&self, index: Index) -> Lookup<'_, P> {
         match self.window.get(index) {
             Some(slot) => match slot.whole() {
@@ -164,7 +164,7 @@ impl<P: Packet> Stream<P> {
     }
 
     /// Takes a packet under a number that is still missing, and emits what that allows.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, index: Index, slot: Slot<P>, how: Delivery, cx: &mut Context<P>) {
         if !self.anchored {
             self.follow(index);
@@ -208,7 +208,7 @@ impl<P: Packet> Stream<P> {
     }
 
     /// Lets go of the packets that are too old to help.
-    #[inline]
+    #[inline(always)]
     pub fn expire(&mut self, how: Delivery, cx: &mut Context<P>) {
         let retention = cx.retention();
         while self.window.front() < self.window.cursor
@@ -230,7 +230,7 @@ impl<P: Packet> Stream<P> {
         cx.evict(limit);
     }
 
-    #[inline]
+    #[inline(always)]
     fn pop(&mut self, cx: &mut Context<P>) {
         if let Some(slot) = self.window.pop_front(cx) {
             if self.history.len() >= HISTORY {

@@ -82,7 +82,7 @@ impl<P: Packet> Streams<P> {
     }
 
     /// Takes a media packet. Returns its position if repair packets may be waiting for it.
-    #[inline]
+    #[inline(always)]
     pub fn receive(
         &mut self,
         packet: P,
@@ -152,7 +152,7 @@ impl<P: Packet> Streams<P> {
     }
 
     /// Returns true if repair packets may be waiting for this number.
-    #[inline]
+    #[inline(always)]
     fn insert(&mut self, (id, index): Position, slot: Slot<P>, cx: &mut Context<P>) -> bool {
         let how = self.delivery;
         let Some(stream) = self.get_mut(id) else { return false };
@@ -178,7 +178,7 @@ impl<P: Packet> Streams<P> {
     }
 
     /// Where a packet belongs; `None` for a duplicate.
-    #[inline]
+    #[inline(always)]
     fn route(&mut self, header: &Header, cx: &mut Context<P>) -> Option<Position> {
         let (ssrc, seq) = (header.fixed.ssrc, header.fixed.seq);
         let (mut nearest, mut runs) = (None, 0);

@@ -139,7 +139,7 @@ impl<P> Window<P> {
     }
 
     /// Fills a number, and marks as missing any between it and the window.
-    #[inline]
+    #[inline(always)]
     pub fn put(&mut self, index: Index, mut slot: Slot<P>, cx: &mut Context<P>) {
         self.charge(slot.cost(), 0, cx);
         if index == self.end() {
@@ -166,7 +166,7 @@ impl<P> Window<P> {
         self.charge((self.slots.len() - before) * size_of::<Slot<P>>(), 0, cx);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn pop_front(&mut self, cx: &mut Context<P>) -> Option<Slot<P>> {
         let slot = self.slots.pop_front()?;
         self.front += 1;

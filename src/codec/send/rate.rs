@@ -79,13 +79,16 @@ impl RateController {
         self.update();
     }
 
-    /// Called for each packet. One without a timestamp counts as a millisecond.
+    /// Called for each packet. One without a timestamp counts as a millisecond. Returns true if the
+    /// rates may have changed.
     #[inline]
-    pub fn advance(&mut self, now: Option<Nanos>) {
+    pub fn advance(&mut self, now: Option<Nanos>) -> bool {
         self.now = now.unwrap_or(self.now + MILLISECOND).max(self.now);
-        if self.config.adaptive && self.now >= self.updated + UPDATE_INTERVAL {
+        let due = self.config.adaptive && self.now >= self.updated + UPDATE_INTERVAL;
+        if due {
             self.update();
         }
+        due
     }
 
     pub fn handle_report(&mut self, report: Report) {

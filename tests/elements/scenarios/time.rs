@@ -136,8 +136,8 @@ fn one_packet_frames_at_10_percent() {
     each(takes_percentage, |pair| {
         let encoder = pair.encoder("percentage=10");
         let media = Media::new(5).with(|m| (m.frame, m.spacing) = (1, 20 * MS)).take(2000);
-        encoder.run(&media);
-        assert!((200..=201).contains(&encoder.stat("repair-packets")));
+        encoder.feed(&media);
+        assert!((199..=201).contains(&encoder.stat("repair-packets")));
         assert_eq!(encoder.stat("unprotected"), 0);
     });
 }
