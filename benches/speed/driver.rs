@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use cpu_time::ProcessTime;
 use gst::prelude::*;
 
-use crate::support::rig::{MAIN, find_pad, ulpfec_peer};
+use crate::support::rig::{MAIN, find_pad};
+use crate::support::ulpfec_peer;
 use crate::support::{Link, Media, Packet, Rig};
 
 const ROUNDS: usize = 7;
@@ -132,15 +133,12 @@ impl Job {
     /// Tells of each loss once the frame's repair packets have come, as a jitterbuffer would.
     fn report_losses(&mut self, arrived: &[Packet]) {
         let pushes = Arc::into_inner(std::mem::take(&mut self.steps)).unwrap();
-        let (mut steps, mut lost, mut next) =
-            (Vec::new(), std::collections::VecDeque::new(), arrived[0].seq());
-        for (step, packet) in pushes.into_iter().zip(arrived) {
-            lost.extend((0..packet.seq().wrapping_sub(next)).map(|ahead| next.wrapping_add(ahead)));
-            next = packet.seq().wrapping_add(1);
+        let mut steps = Vec::new();
+        for ((step, packet), lost) in
+            pushes.into_iter().zip(arrived).zip(ulpfec_peer::losses(arrived))
+        {
             steps.push(step);
-            while let Some(seq) = lost.pop_front_if(|seq| next.wrapping_sub(*seq) > 35) {
-                steps.push(Step::Lose(seq, packet.time.unwrap()));
-            }
+            steps.extend(lost.into_iter().map(|seq| Step::Lose(seq, packet.time.unwrap())));
         }
         self.steps = steps.into();
     }

@@ -3,7 +3,7 @@
 use gstrtpfec::codec::kernel::{self, Kernel};
 
 use crate::driver::{Job, Shape, Workload, measure};
-use crate::support::rig::ulpfec_peer;
+use crate::support::ulpfec_peer;
 
 struct Side {
     elements: [String; 2],

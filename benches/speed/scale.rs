@@ -32,7 +32,7 @@ pub fn pairs_of(pair: &str) {
             gst::PadProbeType::BUFFER,
             move |_, _| {
                 if loss.lock().unwrap().drops() {
-                    gst::PadProbeReturn::Drop
+                    gst::PadProbeReturn::Handled
                 } else {
                     gst::PadProbeReturn::Ok
                 }

@@ -17,7 +17,7 @@ mod reader;
 pub mod receive;
 pub mod rtp;
 pub mod send;
-mod solver;
+pub mod solver;
 pub mod time;
 
 use context::Codec;

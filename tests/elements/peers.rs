@@ -9,7 +9,8 @@ use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 
 use crate::pairs::PAIRS;
 use crate::scratch;
-use crate::support::rig::{MAIN, ulpfec_peer};
+use crate::support::rig::MAIN;
+use crate::support::ulpfec_peer;
 use crate::support::{Link, Media, Packet, Rig};
 
 const CAPS: &str = "application/x-rtp, media=video, clock-rate=90000, payload=96, ssrc=(uint)0";
@@ -69,18 +70,7 @@ fn ours_into_rtpulpfecdec() {
     ] {
         let sent = Rig::new(&format!("ulpfecenc carriage=shared-sequence {shape}")).run(&media);
         let arrived = Rig::new("rtpreddec pt=118").caps(CAPS).run(&lose(&sent, 122, 31, burst));
-        let decoder = Rig::new(ulpfec_peer::DECODER).caps(CAPS);
-        let (mut lost, mut next) = (std::collections::VecDeque::new(), arrived[0].seq());
-        for packet in &arrived {
-            lost.extend((0..packet.seq().wrapping_sub(next)).map(|ahead| next.wrapping_add(ahead)));
-            next = packet.seq().wrapping_add(1);
-            decoder.push(packet);
-            while let Some(seq) = lost.pop_front_if(|seq| next.wrapping_sub(*seq) > 40) {
-                decoder.input(MAIN).push_event(ulpfec_peer::loss_event(seq, packet.time.unwrap()));
-            }
-        }
-        let mut out = decoder.take();
-        out.retain(|packet| packet.pt() == 96);
+        let out = ulpfec_peer::decode(&arrived, CAPS);
         assert!(payloads(&out) == payloads(&media), "{shape}: {} came out", out.len());
     }
 }

@@ -6,6 +6,7 @@ pub mod capture;
 pub mod link;
 pub mod media;
 pub mod rig;
+pub mod ulpfec_peer;
 
 pub use link::{Link, Loss, Rng};
 pub use media::Media;

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use gst::prelude::*;
 
+use super::ulpfec_peer;
+
 pub const MAIN: &str = "";
 
 /// A datagram, with the pad that it travels by: [`MAIN`], `fec_0`, `fec_1`, or `_1` for flow 1.
@@ -355,29 +357,5 @@ impl Drop for Rig {
     fn drop(&mut self) {
         let _ = self.element.set_state(gst::State::Null);
         self.bus.set_flushing(true);
-    }
-}
-
-/// `rtpulpfecdec` works only when told of a loss, and from a store that the application wires up.
-/// This plays the parts of that application and of the jitterbuffer.
-pub mod ulpfec_peer {
-    use super::*;
-
-    pub const DECODER: &str =
-        "rtpstorage name=storage size-time=250000000 ! rtpulpfecdec name=decoder pt=122";
-
-    pub fn wire_up(bin: &gst::Element) {
-        let child = |name| bin.downcast_ref::<gst::Bin>().unwrap().by_name(name).unwrap();
-        child("decoder").set_property_from_value(
-            "storage",
-            &child("storage").property_value("internal-storage"),
-        );
-    }
-
-    pub fn loss_event(seq: u16, time: u64) -> gst::Event {
-        let lost = gst::Structure::builder("GstRTPPacketLost").field("seqnum", u32::from(seq));
-        gst::event::CustomDownstream::new(
-            lost.field("timestamp", time).field("duration", 0u64).build(),
-        )
     }
 }

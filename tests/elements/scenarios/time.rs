@@ -5,7 +5,8 @@ use gst_check::TestClock;
 
 use crate::pairs::{Pair, all, each};
 use crate::support::media::MS;
-use crate::support::rig::{MAIN, ulpfec_peer};
+use crate::support::rig::MAIN;
+use crate::support::ulpfec_peer;
 use crate::support::{Media, Packet, Rig};
 
 fn with_clock(rig: Rig) -> (Rig, TestClock) {

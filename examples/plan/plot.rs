@@ -1,0 +1,75 @@
+//! Loss left against overhead, as SVG.
+
+use std::path::Path;
+
+use plotters::prelude::*;
+
+use crate::common::Result;
+use crate::trial::{Family, Outcome};
+
+/// Okabe and Ito's colours, which stay apart for colour-blind readers.
+const COLOURS: [RGBColor; 6] = [
+    RGBColor(0, 114, 178),
+    RGBColor(86, 180, 233),
+    RGBColor(213, 94, 0),
+    RGBColor(230, 159, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+];
+
+pub fn write(
+    path: &Path,
+    title: &str,
+    outcomes: &[Outcome],
+    budget: f64,
+    packets: u32,
+) -> Result<()> {
+    // A logarithmic axis has no zero, so "none left" is drawn at its foot.
+    let foot = 50.0 / f64::from(packets);
+    let top = 1.5 * outcomes.iter().map(|outcome| outcome.left).fold(10.0 * foot, f64::max);
+    let right = 2.0 + outcomes.iter().map(|outcome| outcome.overhead).fold(budget, f64::max);
+    let mut svg = String::new();
+    let area = SVGBackend::with_string(&mut svg, (980, 520)).into_drawing_area();
+    area.fill(&WHITE)?;
+    let (left, legend) = area.split_horizontally(690);
+    let mut chart = ChartBuilder::on(&left)
+        .caption(title, ("sans-serif", 18))
+        .margin(14)
+        .x_label_area_size(44)
+        .y_label_area_size(64)
+        .build_cartesian_2d(0.0..right, (foot..top).log_scale())?;
+    chart
+        .configure_mesh()
+        .max_light_lines(0)
+        .label_style(("sans-serif", 15))
+        .x_desc("Overhead, % of media packets")
+        .y_desc("Loss left, % (none at the foot)")
+        .x_label_formatter(&|x| format!("{x:.0}"))
+        .y_label_formatter(&|y| {
+            format!("{y:.5}").trim_end_matches('0').trim_end_matches('.').into()
+        })
+        .draw()?;
+
+    let mut line =
+        |row: i32, name: &str, colour: RGBColor, points: Vec<(f64, f64)>, dot: u32| -> Result<()> {
+            chart.draw_series(
+                LineSeries::new(points, colour.filled().stroke_width(2)).point_size(dot),
+            )?;
+            let y = 60 + 26 * row;
+            legend.draw(&PathElement::new([(0, y + 6), (22, y + 6)], colour.stroke_width(3)))?;
+            Ok(legend.draw_text(name, &("sans-serif", 15).into(), (30, y))?)
+        };
+    line(6, "the budget", RGBColor(130, 130, 130), vec![(budget, foot), (budget, top)], 0)?;
+    for ((row, family), colour) in (0..).zip(Family::ALL).zip(COLOURS) {
+        let of_family = outcomes.iter().filter(|outcome| outcome.setting.family == family);
+        let mut points: Vec<_> =
+            of_family.map(|outcome| (outcome.overhead, outcome.left.max(foot))).collect();
+        points.sort_by(|a, b| a.0.total_cmp(&b.0));
+        // Only the settings that no cheaper one of the family beats.
+        points.dedup_by(|dearer, cheaper| dearer.1 >= cheaper.1);
+        line(row, family.name(), colour, points, 3)?;
+    }
+    area.present()?;
+    drop((chart, left, legend, area));
+    Ok(std::fs::write(path, svg)?)
+}

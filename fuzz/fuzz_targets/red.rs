@@ -1,0 +1,15 @@
+#![no_main]
+
+use gstrtpfec::codec::Packet;
+use gstrtpfec::codec::parity::red;
+use gstrtpfec::codec::rtp::Header;
+
+libfuzzer_sys::fuzz_target!(|packet: Vec<u8>| {
+    let Some(header) = packet.read(Header::parse) else { return };
+    let Some(blocks) = packet.read(|bytes| red::parse(bytes, &header)) else { return };
+    assert!(blocks.redundant.iter().all(|(_, block)| block.end <= blocks.primary_start));
+    let primary = red::unwrap(packet.clone(), &header, &blocks);
+    if let Some(inner) = primary.read(Header::parse).filter(|_| blocks.redundant.is_empty()) {
+        assert_eq!(red::wrap(primary, &inner, (header.fixed.pt, header.fixed.seq), (0, &[])), packet);
+    }
+});

@@ -1,0 +1,5 @@
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|packet: &[u8]| {
+    assert!(gstrtpfec::codec::send::rtcp::reports(packet).len() <= packet.len() / 24);
+});
