@@ -20,8 +20,11 @@ fn media(ssrc: u8, seq: u16, length: u8) -> Vec<u8> {
 /// A code that a text gave can be encoded.
 pub fn encode_with(code: Code) {
     assert!(code.widest_group() <= 48);
-    let mut encoder = endpoint(Scheme::ParityEncoder(EncoderConfig::new(Format::Rfc5109, code, 122)));
-    (0..60).for_each(|seq| encoder.handle_packet(media(0, seq, 50), Arrival::new(Inlet::Media(0), None)));
+    let mut encoder =
+        endpoint(Scheme::ParityEncoder(EncoderConfig::new(Format::Rfc5109, code, 122)));
+    (0..60).for_each(|seq| {
+        encoder.handle_packet(media(0, seq, 50), Arrival::new(Inlet::Media(0), None))
+    });
     encoder.drain();
     assert_eq!(encoder.stats().media_packets, 60);
 }
@@ -30,19 +33,30 @@ pub fn encode_with(code: Code) {
 /// invent packets, and move numbers and time.
 pub fn run(encoder: Scheme, decoder: Scheme, input: &mut Unstructured) -> Result<()> {
     let (mut encoder, mut decoder) = (endpoint(encoder), endpoint(decoder));
-    let (mut ssrc, mut seq, mut time, mut link) = (1, 65_500u16, Some(0), Vec::<(Vec<u8>, Inlet)>::new());
+    let (mut ssrc, mut seq, mut time, mut link) =
+        (1, 65_500u16, Some(0), Vec::<(Vec<u8>, Inlet)>::new());
     while !input.is_empty() {
         let at = input.choose_index(link.len().clamp(1, 8))?;
         let mut arriving = Vec::new();
         match input.int_in_range(0..=15)? {
             0..=4 => {
-                encoder.handle_packet(media(ssrc, seq, input.arbitrary()?), Arrival::new(Inlet::Media(0), time));
+                encoder.handle_packet(
+                    media(ssrc, seq, input.arbitrary()?),
+                    Arrival::new(Inlet::Media(0), time),
+                );
                 seq = seq.wrapping_add(1);
             }
             5 => seq = seq.wrapping_add(input.arbitrary()?),
             6 => ssrc = input.arbitrary()?,
-            7 => time = input.arbitrary::<Option<u8>>()?.map(|ms| time.unwrap_or(0) + u64::from(ms) * MILLISECOND),
-            8 => arriving.push((input.arbitrary()?, *input.choose(&[Inlet::Media(0), Inlet::Media(1), Inlet::Repair(0)])?)),
+            7 => {
+                time = input
+                    .arbitrary::<Option<u8>>()?
+                    .map(|ms| time.unwrap_or(0) + u64::from(ms) * MILLISECOND)
+            }
+            8 => arriving.push((
+                input.arbitrary()?,
+                *input.choose(&[Inlet::Media(0), Inlet::Media(1), Inlet::Repair(0)])?,
+            )),
             9 if input.ratio(1, 4)? => decoder.flush(),
             9 => decoder.drain(),
             _ if link.is_empty() => {}
@@ -58,12 +72,16 @@ pub fn run(encoder: Scheme, decoder: Scheme, input: &mut Unstructured) -> Result
         }
         while let Some(output) = encoder.poll_output() {
             match output {
-                Output::Media { packet, .. } | Output::Repair { packet, lane: Lane::Media, .. } => link.push((packet, Inlet::Media(0))),
+                Output::Media { packet, .. } | Output::Repair { packet, lane: Lane::Media, .. } => {
+                    link.push((packet, Inlet::Media(0)))
+                }
                 Output::Repair { packet, .. } => link.push((packet, Inlet::Repair(0))),
                 _ => {}
             }
         }
-        arriving.into_iter().for_each(|(packet, inlet)| decoder.handle_packet(packet, Arrival::new(inlet, time)));
+        arriving
+            .into_iter()
+            .for_each(|(packet, inlet)| decoder.handle_packet(packet, Arrival::new(inlet, time)));
         while decoder.poll_output().is_some() {}
     }
     // Once all has expired, it asks for nothing more.

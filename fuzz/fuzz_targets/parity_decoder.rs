@@ -7,7 +7,8 @@ use gstrtpfec::codec::Scheme;
 use gstrtpfec::codec::parity::{Carriage, Code, DecoderConfig, EncoderConfig, Format::*, Top};
 
 fn run(input: &mut Unstructured) -> Result<()> {
-    let format = *input.choose(&[Rfc2733, Ulp00, Rfc5109, Smpte2022, FlexDraft02, FlexDraft03, Rfc8627])?;
+    let format =
+        *input.choose(&[Rfc2733, Ulp00, Rfc5109, Smpte2022, FlexDraft02, FlexDraft03, Rfc8627])?;
     let code = match input.int_in_range(0..=3)? {
         0 if format.has_levels() => Code::from_levels("5:2,9:4,*:8", 24).unwrap(),
         1 if !format.is_broadcast() => Code::from_masks("2:0+1,0+2,0+1+2", 24).unwrap(),
@@ -18,7 +19,12 @@ fn run(input: &mut Unstructured) -> Result<()> {
     encoder.flow.repair_pads = input.int_in_range(0..=1)?;
     if format == Rfc5109 {
         let shared = |red_pt| Carriage::SharedSequence { red_pt };
-        encoder.carriage = *input.choose(&[Carriage::Separate, shared(None), shared(Some(118)), Carriage::Red { pt: 118 }])?;
+        encoder.carriage = *input.choose(&[
+            Carriage::Separate,
+            shared(None),
+            shared(Some(118)),
+            Carriage::Red { pt: 118 },
+        ])?;
     } else if format.reach() > 100 {
         encoder.multi_ssrc = input.arbitrary()?;
         decoder.format = input.arbitrary::<bool>()?.then_some(format);

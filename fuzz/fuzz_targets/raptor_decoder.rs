@@ -18,8 +18,15 @@ fn run(input: &mut Unstructured) -> Result<()> {
         ..Parameters::new(scheme)
     };
     let flow = FlowConfig { pt: 124, ssrc: None, repair_pads: input.int_in_range(0..=1)? };
-    let encoder = EncoderConfig { parameters, protected_packets: 4, repair_packets: 2, flow, pacing: input.arbitrary()? };
-    let mut decoder = DecoderConfig { parameters, pts: [124].into_iter().collect(), ordered: input.arbitrary()? };
+    let encoder = EncoderConfig {
+        parameters,
+        protected_packets: 4,
+        repair_packets: 2,
+        flow,
+        pacing: input.arbitrary()?,
+    };
+    let mut decoder =
+        DecoderConfig { parameters, pts: [124].into_iter().collect(), ordered: input.arbitrary()? };
     if input.ratio(1, 8)? {
         decoder.parameters.symbol_size = *input.choose(&sizes)?;
     }

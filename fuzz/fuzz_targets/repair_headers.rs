@@ -12,10 +12,14 @@ libfuzzer_sys::fuzz_target!(|packet: &[u8]| {
     guess_flexfec(packet, &fixed, |ssrc| ssrc == 1 << 24);
     let grid = OutOfBand { l: 255, d: 255, top: Top::TwoD, row_pt: Some(1) };
     for format in [Rfc2733, Ulp00, Rfc5109, Smpte2022, FlexDraft02, FlexDraft03, Rfc8627] {
-        let Some(Repair::Parity(parity)) = format.read(packet, &fixed, Some(&grid)) else { continue };
+        let Some(Repair::Parity(parity)) = format.read(packet, &fixed, Some(&grid)) else {
+            continue;
+        };
         for (covers, sum) in parity.levels {
             assert!(sum.end <= packet.len() && !covers.is_empty());
-            for members in covers.iter().map(|cover| cover.members).filter(|members| members.span() > 0) {
+            for members in
+                covers.iter().map(|cover| cover.members).filter(|members| members.span() > 0)
+            {
                 assert_eq!(members.offsets().last(), Some(members.span() - 1));
             }
         }

@@ -62,6 +62,11 @@ pub trait Codec<P>: Send {
         false
     }
 
+    /// Whether a decoder has received or recovered this packet.
+    fn has(&self, _ssrc: Option<u32>, _seq: u16) -> bool {
+        false
+    }
+
     /// Whether loss reported for this SSRC is loss of what this encoder protects.
     fn protects(&self, _ssrc: u32) -> bool {
         false

@@ -227,9 +227,14 @@ impl<P: Packet> Endpoint<P> {
     }
 
     /// Returns true if the request needs to go no further: an encoder has answered it, or a decoder
-    /// has the packet.
+    /// has the packet or expects its repair. A jitterbuffer asks again if that does not help.
     pub fn handle_retransmission_request(&mut self, ssrc: Option<u32>, seq: u16) -> bool {
         self.codec.handle_retransmission_request(ssrc, seq, &mut self.cx)
+    }
+
+    /// Whether a decoder has received or recovered this packet.
+    pub fn has(&self, ssrc: Option<u32>, seq: u16) -> bool {
+        self.codec.has(ssrc, seq)
     }
 
     /// Repair packets per hundred media packets, as an encoder now aims for.

@@ -148,16 +148,14 @@ impl State {
     }
 
     /// Reports of loss from upstream, which an ordered decoder makes itself if the loss stays.
-    fn swallows(&mut self, event: &gst::Event) -> bool {
+    fn swallows(&self, event: &gst::Event) -> bool {
         let Some(running) =
-            self.running.as_mut().filter(|running| !running.config.scheme.is_encoder())
+            self.running.as_ref().filter(|running| !running.config.scheme.is_encoder())
         else {
             return false;
         };
         match packet_named(event, "GstRTPPacketLost") {
-            Some((ssrc, seq)) => {
-                running.latency > 0 || running.endpoint.handle_retransmission_request(ssrc, seq)
-            }
+            Some((ssrc, seq)) => running.latency > 0 || running.endpoint.has(ssrc, seq),
             None => {
                 event.type_() == gst::EventType::Gap
                     && running.latency > 0

@@ -4,13 +4,18 @@
 mod support;
 
 mod captures;
+mod docs;
+mod examples;
 mod examples_in_specs;
 mod flexfec;
 mod pairs;
 mod peers;
+mod pipelines;
+mod process;
 mod properties;
 mod raptorfec;
 mod rate;
+mod rtpbin;
 mod scenarios;
 mod sdp;
 mod settings;

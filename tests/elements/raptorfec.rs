@@ -295,3 +295,21 @@ fn schemes_1_to_4_report_an_rtp_gap_that_they_give_up() {
     assert_eq!(decoder.losses(), Vec::from_iter((1030..1038).map(|seq| (seq, false))));
     assert_eq!(decoder.stat("unrecovered"), 8);
 }
+
+/// Found by the `raptor_decoder` fuzz target: it asked to be woken once a window for ever.
+#[test]
+fn a_decoder_that_has_only_seen_strays_needs_no_waking() {
+    use gstrtpfec::codec::{Arrival, Config, Endpoint, Inlet, Scheme, raptor};
+    let config = raptor::DecoderConfig {
+        parameters: raptor::Parameters::new(2),
+        pts: Default::default(),
+        ordered: true,
+    };
+    let mut decoder = Endpoint::new(Config {
+        scheme: Scheme::RaptorDecoder(config),
+        window: MS,
+        rate: Default::default(),
+    });
+    decoder.handle_packet(vec![1], Arrival::new(Inlet::Media(0), Some(0)));
+    assert_eq!(decoder.poll_timeout(), None);
+}

@@ -136,8 +136,23 @@ impl Rig {
 
     /// An element that is linked, and not yet started.
     pub fn prepare(description: &str, pads: &[&'static str]) -> Self {
+        Self::link_up(make(description), pads)
+    }
+
+    /// A started element whose pads have other names than `sink` and `src`.
+    pub fn around(element: gst::Element, sink: &str, src: &str) -> Self {
+        let bin = gst::Bin::new();
+        bin.add(&element).unwrap();
+        for (name, inner) in [("sink", sink), ("src", src)] {
+            let pad = gst::GhostPad::builder_with_target(&find_pad(&element, inner)).unwrap();
+            bin.add_pad(&pad.name(name).build()).unwrap();
+        }
+        Self::link_up(bin.upcast(), &[]).started()
+    }
+
+    fn link_up(element: gst::Element, pads: &[&'static str]) -> Self {
         let mut rig = Self {
-            element: make(description),
+            element,
             caps: gst::Caps::new_empty_simple("application/x-rtp"),
             segment: gst::FormattedSegment::<gst::ClockTime>::new().upcast(),
             inputs: BTreeMap::new(),

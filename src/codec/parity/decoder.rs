@@ -369,8 +369,12 @@ impl<P: Packet> Codec<P> for Decoder<P> {
         &mut self,
         ssrc: Option<u32>,
         seq: u16,
-        _: &mut Context<P>,
+        cx: &mut Context<P>,
     ) -> bool {
+        self.has(ssrc, seq) || self.streams.expects_repair(ssrc, seq, cx)
+    }
+
+    fn has(&self, ssrc: Option<u32>, seq: u16) -> bool {
         self.streams.has(ssrc, seq)
     }
 }

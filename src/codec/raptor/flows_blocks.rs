@@ -156,11 +156,11 @@ impl<P: Packet> Blocks<P> {
 
     /// Releases what is due.
     pub fn release(&mut self, cx: &mut Context<P>) {
-        let start = self.blocks.front().map_or(cx.now, |first| first.since) + cx.window;
+        let Some(start) = self.blocks.front().map(|first| first.since + cx.window) else { return };
         if !self.started && start > cx.now {
             return cx.wake_at(start);
         }
-        self.started |= !self.is_empty();
+        self.started = true;
         self.run(self.cursor, cx);
     }
 

@@ -81,6 +81,18 @@ impl<P: Packet> Streams<P> {
         !self.delivery.renumber && streams.any(|stream| stream.has(seq))
     }
 
+    /// Whether the packet is missing and its repair packets are yet to come.
+    pub fn expects_repair(&self, ssrc: Option<u32>, seq: u16, cx: &Context<P>) -> bool {
+        let expects = |stream: &Stream<P>| {
+            let index = stream.index(seq);
+            let next = stream.last_media.filter(|_| index == stream.window.end());
+            let missed = stream.window.get(index).map(|slot| slot.since).or(next);
+            index >= stream.awaited && missed.is_some_and(|since| since + cx.window > cx.now)
+        };
+        let mut streams = self.iter().filter(|stream| ssrc.is_none_or(|ssrc| ssrc == stream.ssrc));
+        !self.delivery.renumber && cx.stats.repair_packets > 0 && streams.any(expects)
+    }
+
     /// Takes a media packet. Returns its position if repair packets may be waiting for it.
     #[inline(always)]
     pub fn receive(

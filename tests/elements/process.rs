@@ -1,0 +1,117 @@
+//! Runs programs as a user would, with the plugin that `scripts/test` has built.
+
+use std::io::{BufRead, BufReader, Read};
+use std::path::PathBuf;
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::sync::{Mutex, MutexGuard};
+
+use crate::scratch;
+
+/// A file of the current build.
+pub fn built(name: &str) -> PathBuf {
+    let path = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join(name);
+    assert!(
+        path.exists(),
+        "{} is missing; run `cargo build --lib --examples`, as scripts/test does",
+        path.display()
+    );
+    path
+}
+
+/// Tests that run in real time take turns, so as not to starve each other.
+pub fn real_time() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+}
+
+/// A shell command, with all its output on stdout. The time limit only turns a hang into a failure.
+pub fn shell(script: &str) -> Command {
+    let (library, folder) =
+        (format!("libgstrtpfec{}", std::env::consts::DLL_SUFFIX), scratch("plugins"));
+    std::fs::create_dir_all(&folder).unwrap();
+    let _ = std::os::unix::fs::symlink(built(&library), folder.join(&library));
+    let mut command = Command::new("timeout");
+    command
+        .args(["--foreground", "180", "sh", "-c", &format!("exec 2>&1; exec {script}")])
+        .current_dir(scratch(""));
+    command
+        .env("GST_PLUGIN_PATH", folder)
+        .env("GST_REGISTRY", scratch("registry.bin"))
+        .env("LC_ALL", "C");
+    command.env("GST_PLUGIN_FEATURE_RANK", "fakevideosink:MAX");
+    command
+        .env_remove("DISPLAY")
+        .env_remove("WAYLAND_DISPLAY")
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped());
+    command
+}
+
+fn checked(output: String) -> String {
+    assert!(!output.contains("CRITICAL") && !output.contains("panicked"), "{output}");
+    output
+}
+
+/// Returns whether it succeeded, and what it printed.
+pub fn attempt(script: &str) -> (bool, String) {
+    let output = shell(script).output().unwrap();
+    (output.status.success(), checked(String::from_utf8_lossy(&output.stdout).into()))
+}
+
+pub fn run(script: &str) -> String {
+    let (succeeded, output) = attempt(script);
+    assert!(succeeded, "{script}\n{output}");
+    output
+}
+
+/// A live `gst-launch-1.0` that runs until it is interrupted.
+pub struct Receiver(Child, Option<std::thread::JoinHandle<String>>);
+
+impl Receiver {
+    /// Returns once its sockets are open.
+    pub fn start(script: &str) -> Self {
+        let mut child = shell(script).spawn().unwrap();
+        let (mut reader, mut output): (BufReader<ChildStdout>, _) =
+            (BufReader::new(child.stdout.take().unwrap()), String::new());
+        while !output.contains("Setting pipeline to PLAYING") {
+            assert!(reader.read_line(&mut output).unwrap() > 0, "{script}\n{output}");
+        }
+        Self(
+            child,
+            Some(std::thread::spawn(move || {
+                reader.read_to_string(&mut output).map(|_| output).unwrap()
+            })),
+        )
+    }
+
+    /// As with Ctrl-C. Returns what it printed.
+    pub fn stop(mut self) -> String {
+        self.interrupt();
+        let output = checked(self.1.take().unwrap().join().unwrap());
+        assert!(!output.contains("ERROR"), "{output}");
+        output
+    }
+
+    fn interrupt(&mut self) {
+        if self.0.try_wait().unwrap().is_none() {
+            shell(&format!("sh -c 'kill -INT {}'", self.0.id())).status().unwrap();
+            self.0.wait().unwrap();
+        }
+    }
+}
+
+impl Drop for Receiver {
+    fn drop(&mut self) {
+        self.interrupt();
+    }
+}
+
+/// A counter in the last `stats` message that `gst-launch-1.0 -m` has printed of a decoder.
+pub fn last_stat(output: &str, name: &str) -> u64 {
+    let line = output
+        .lines()
+        .rfind(|line| line.contains(" recovered="))
+        .unwrap_or_else(|| panic!("no stats in {output}"));
+    let rest = line.split_once(&format!(" {name}=(guint64)")).unwrap().1;
+    rest.split([',', ';']).next().unwrap().parse().unwrap()
+}
