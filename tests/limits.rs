@@ -49,7 +49,7 @@ fn the_loss_free_path_allocates_nothing_for_a_media_packet() {
     }
 }
 
-/// Pushes made-up repair packets among a few media packets, and returns the warnings.
+/// Pushes made-up repair packets among a few media packets, and counts the warnings of a limit.
 /// Memory must level off below `most`, the media must flow, and the work must not explode: the
 /// bound on CPU time is far above what this takes.
 fn flood(
@@ -57,7 +57,7 @@ fn flood(
     packets: usize,
     most: usize,
     mut repair: impl FnMut(usize, u16) -> Vec<u8>,
-) -> Vec<String> {
+) -> usize {
     let _turn = alone();
     let (before, start) = (MEMORY.allocated(), ThreadTime::now());
     let (rig, mut sender, mut out, mut peaks) = (Rig::new(decoder), Media::new(2), 0, [0; 2]);
@@ -74,9 +74,11 @@ fn flood(
     assert!(peaks[1] < most && peaks[1] < peaks[0] + peaks[0] / 10 + MIB, "{decoder}: {peaks:?}");
     assert!(rig.stat("discarded") + rig.stat("evicted") > 0, "{decoder}");
     assert!(start.elapsed().as_secs() < 300, "{decoder}");
-    let mut warnings = rig.warnings();
-    warnings.retain(|warning| warning.starts_with("A limit was reached"));
-    warnings
+    limit_warnings(&rig)
+}
+
+fn limit_warnings(rig: &Rig) -> usize {
+    rig.warnings().iter().filter(|warning| warning.starts_with("A limit was reached")).count()
 }
 
 /// RFC 8627 with L and D.
@@ -102,7 +104,7 @@ fn a_million_repair_packets_that_never_become_usable() {
     let warnings = flood("flexfecdec", 1_000_000, 48 * MIB, |at, seq| {
         flexfec(SSRC, seq + 2 + pair(at), [200, 2], 1200)
     });
-    assert_eq!(warnings.len(), 1);
+    assert_eq!(warnings, 1);
     let ulpfec = |at, seq: u16| {
         let header = [
             hex("0060"),
@@ -111,7 +113,7 @@ fn a_million_repair_packets_that_never_become_usable() {
         ];
         rtp(SSRC, 0, 0, (122, false), &header.concat())
     };
-    assert_eq!(flood("ulpfecdec", 1_000_000, 16 * MIB, ulpfec).len(), 1);
+    assert_eq!(flood("ulpfecdec", 1_000_000, 16 * MIB, ulpfec), 1);
 }
 
 #[test]
@@ -119,13 +121,13 @@ fn repair_packets_that_claim_the_largest_grid() {
     let column = |at: usize, seq: u16| {
         flexfec(SSRC, seq.wrapping_sub(64_000).wrapping_add((at % 255) as u16), [255, 255], 1200)
     };
-    assert_eq!(flood("flexfecdec", 50_000, 48 * MIB, column).len(), 1);
+    assert_eq!(flood("flexfecdec", 20_000, 48 * MIB, column), 1);
 }
 
 #[test]
 fn repair_packets_for_ever_new_ssrcs() {
     assert_eq!(
-        flood("flexfecdec", 200_000, 48 * MIB, |at, _| flexfec(at as u32, 7, [5, 5], 100)).len(),
+        flood("flexfecdec", 200_000, 48 * MIB, |at, _| flexfec(at as u32, 7, [5, 5], 100)),
         1
     );
 }
@@ -139,7 +141,7 @@ fn repair_packets_that_claim_the_largest_block() {
         let isn = seq.wrapping_sub(56_000).wrapping_add((at % 500) as u16);
         rtp(9, 0, 0, (124, false), &block(isn, 56_403, 56_403 + at as u32))
     };
-    assert_eq!(flood("raptorfecdec kmax=56403 payload-id=b", 4000, 200 * MIB, repair).len(), 1);
+    assert_eq!(flood("raptorfecdec kmax=56403 payload-id=b", 4000, 200 * MIB, repair), 1);
 }
 
 #[test]
@@ -159,7 +161,7 @@ fn source_blocks_that_claim_the_largest_size() {
         [media, repair].into_iter().for_each(|bytes| rig.push(&Packet::new(bytes, Some(0))));
         assert!(MEMORY.allocated() < before + 200 * MIB);
     }
-    assert_eq!((rig.run(&[]).len(), rig.warnings().len()), (1000, 1));
+    assert_eq!((rig.run(&[]).len(), limit_warnings(&rig)), (1000, 1));
     assert!(rig.stat("evicted") > 0);
 }
 

@@ -111,6 +111,12 @@ fn stress(description: &str, streams: [(&'static str, &[Packet]); 2], properties
         done.store(true, Relaxed);
         gate.set(false);
     });
+    // Work that was handed to GStreamer's thread pool may hold the element a little longer.
+    let element = rig.element.downgrade();
+    drop(rig);
+    while element.upgrade().is_some() {
+        std::thread::yield_now();
+    }
 }
 
 fn all_elements() {
@@ -173,22 +179,9 @@ fn no_deadlock_and_no_leak() {
     });
     finished.recv_timeout(Duration::from_secs(600)).expect("a deadlock, or the panic above");
 
-    let alive = || {
-        tracer
-            .emit_by_name::<gst::Structure>("get-live-objects", &[])
-            .get::<gst::List>("live-objects-list")
-            .unwrap()
-            .len()
-    };
-    // Work that was handed to GStreamer's thread pool may still be letting go of its element.
-    assert!(
-        (0..1_000_000).any(|_| {
-            std::thread::yield_now();
-            alive() == 0
-        }),
-        "{} objects are alive",
-        alive()
-    );
-    let _control = gst::Buffer::new();
-    assert_eq!(alive(), 1, "the tracer is watching");
+    // The tracer takes over the references that it lists, so it can be asked only once. A buffer is
+    // leaked on purpose, to show that it is watching.
+    std::mem::forget(gst::Buffer::new());
+    let alive = tracer.emit_by_name::<gst::Structure>("get-live-objects", &[]);
+    assert_eq!(alive.get::<gst::List>("live-objects-list").unwrap().len(), 1, "{alive}");
 }

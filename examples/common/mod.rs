@@ -54,7 +54,8 @@ impl Pipeline {
     pub fn wait(&self, milliseconds: u64) -> Result<bool> {
         let (bus, kinds) =
             (self.0.bus().ok_or("no bus")?, [gst::MessageType::Eos, gst::MessageType::Error]);
-        let message = bus.timed_pop_filtered(gst::ClockTime::from_mseconds(milliseconds), &kinds);
+        let waited = || bus.timed_pop_filtered(gst::ClockTime::from_mseconds(milliseconds), &kinds);
+        let message = bus.pop_filtered(&kinds).or_else(waited);
         match message.as_ref().map(|message| message.view()) {
             Some(gst::MessageView::Error(error)) => Err(error.error().into()),
             message => Ok(message.is_some()),

@@ -24,13 +24,9 @@ pub struct Frame {
 
 pub fn encode(file: Option<&Path>, seconds: f64) -> Result<Vec<Frame>> {
     let Some(file) = file else { return frames(TEST_PICTURE, None, seconds) };
-    let video = std::fs::File::open(file).map_err(Into::into).and_then(|_| {
-        frames(
-            "filesrc name=file ! decodebin name=decoder ! identity name=video",
-            Some(file),
-            seconds,
-        )
-    });
+    let video = std::fs::File::open(file)
+        .map_err(Into::into)
+        .and_then(|_| frames("filesrc name=file ! decodebin", Some(file), seconds));
     video.map_err(|error| format!("cannot read video from {}: {error}", file.display()).into())
 }
 
@@ -44,12 +40,6 @@ fn frames(source: &str, file: Option<&Path>, seconds: f64) -> Result<Vec<Frame>>
         pipeline
             .element("file")
             .set_property("location", file.to_str().ok_or("its name is not UTF-8")?);
-        let video = pipeline.pad("video", "sink");
-        pipeline.element("decoder").connect_no_more_pads(move |decoder| {
-            if !video.is_linked() {
-                gst::element_error!(decoder, gst::StreamError::WrongType, ("only other streams"));
-            }
-        });
     }
     pipeline.play()?;
     let pull = |name| -> Result<_> {

@@ -30,6 +30,10 @@ pub const PENDING_TERMS: usize = 1 << 17;
 pub const PARITY_EQUATIONS: usize = 128;
 pub const PARITY_UNKNOWNS: usize = 256;
 
+/// The terms that eliminations may visit: on average for each packet that comes, and in a burst.
+pub const PARITY_TERMS_A_PACKET: usize = 1024;
+pub const PARITY_TERMS_AT_ONCE: usize = 1 << 22;
+
 /// Raptor blocks that wait for more repair packets. The oldest makes room.
 pub const PENDING_BLOCKS: usize = 256;
 

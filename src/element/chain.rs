@@ -2,7 +2,8 @@
 //!
 //! Normally the thread that brings a packet pushes what comes of it. But a sink that waits out an
 //! ordered decoder's latency would hold that thread for a window on every frame, and starve the
-//! socket that it reads. Once that is seen, a thread of the pool pushes, as a `queue` would.
+//! socket that it reads. So in a live pipeline, a thread of the pool pushes at first, as a `queue`
+//! would, and goes on doing so only if downstream turns out to block, then or later.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -15,6 +16,9 @@ use crate::codec::{Arrival, Inlet, Packet, Warning};
 
 /// Buffers that may wait for a source pad. Beyond it, the input waits too.
 const MAX_QUEUED: usize = 16_384;
+
+/// For so many windows, downstream has to keep up before it is pushed to directly.
+const TRIAL_WINDOWS: u64 = 10;
 
 const OK: FlowResult = Ok(gst::FlowSuccess::Ok);
 
@@ -131,7 +135,15 @@ impl Element<'_> {
             self.shell.asked.store(true, Relaxed);
             let mut query = gst::query::Latency::new();
             let live = pad.peer_query(&mut query) && query.result().0;
-            self.shell.lock().timer.live |= live;
+            let parents = std::iter::successors(self.object.parent(), |parent| parent.parent());
+            let in_pipeline = parents.last().is_some_and(|top| top.is::<gst::Pipeline>());
+            let mut state = self.shell.lock();
+            state.timer.live |= live;
+            if live && in_pipeline && state.latency() > 0 {
+                let trial = (TRIAL_WINDOWS * state.latency()).cast_signed();
+                state.trial_end = self.clock_time().map(|now| now + trial);
+                self.shell.decoupled.store(state.trial_end.is_some(), Relaxed);
+            }
         }
     }
 
@@ -250,10 +262,21 @@ impl Element<'_> {
         if !std::mem::replace(&mut port.pumping, true) {
             let (entry, pad) = (self.shell.entry, pad.clone());
             self.object.call_async(move |object| {
-                entry.run(Some(object.upcast_ref()), (), |element| element.pump(&pad, false));
+                entry.run(Some(object.upcast_ref()), (), |element| element.pump_in_pool(&pad));
             });
         }
         port.queue.len() < MAX_QUEUED
+    }
+
+    fn pump_in_pool(self, pad: &gst::Pad) {
+        let start = self.clock_time();
+        self.pump(pad, false);
+        let (end, mut state) = (self.clock_time(), self.shell.lock());
+        if end > start.map(|start| start + (state.latency() / 2).cast_signed()) {
+            state.trial_end = None;
+        } else if state.trial_end.take_if(|trial_end| end > Some(*trial_end)).is_some() {
+            self.shell.decoupled.store(false, Relaxed);
+        }
     }
 
     /// Does the chores. Returns false if one was an error.

@@ -84,7 +84,7 @@ impl Element<'_> {
             state.last_stats = running.endpoint.stats();
         }
         state.timer.disarm();
-        (state.timer, state.stream_start) = Default::default();
+        (state.timer, state.stream_start, state.trial_end) = Default::default();
         for port in &mut state.ports {
             *port = Port::new(port.id, port.src.clone(), port.sink.take());
         }

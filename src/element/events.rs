@@ -131,10 +131,9 @@ impl Element<'_> {
         if let (true, gst::QueryViewMut::Latency(latency)) = (answered, query.view_mut()) {
             let (mut state, (live, min, max)) = (self.shell.lock(), latency.result());
             state.timer.live |= live;
-            let own = gst::ClockTime::from_nseconds(
-                state.running.as_ref().map_or(0, |running| running.latency),
-            );
-            latency.set(live, min.saturating_add(own), max.map(|max| max.saturating_add(own)));
+            let own = gst::ClockTime::from_nseconds(state.latency());
+            // An ordered decoder queues for a downstream that blocks.
+            latency.set(live, min.saturating_add(own), max.filter(|_| own.is_zero()));
         }
         answered
     }
@@ -167,7 +166,7 @@ impl State {
     /// Whether the packets that wait must go out before this event. A funnel repeats its events
     /// whenever it turns to another stream, and those must not cut the waiting short.
     fn ends_held_packets(&mut self, id: PortId, src: &gst::Pad, event: &gst::Event) -> bool {
-        let holds = self.running.as_ref().is_some_and(|running| running.latency > 0);
+        let holds = self.latency() > 0;
         let ssrc = |caps: &gst::CapsRef| caps.structure(0)?.get::<u32>("ssrc").ok();
         let time_base = |segment: &gst::Segment| {
             (segment.format(), segment.start(), segment.base(), segment.offset(), segment.rate())

@@ -21,7 +21,7 @@ pub struct Shell {
     pub(super) src: gst::Pad,
     /// Upstream has been asked whether it is live.
     pub(super) asked: AtomicBool,
-    /// Downstream has been seen to block, so a thread of the pool pushes; see `chain`.
+    /// Downstream may block, so a thread of the pool pushes; see `chain`.
     pub(super) decoupled: AtomicBool,
     pub(super) panicked: AtomicBool,
     state: Mutex<State>,
@@ -46,6 +46,7 @@ impl Shell {
             stream_start: None,
             timer: Timer::default(),
             schedule: stats::Schedule::default(),
+            trial_end: None,
             overhead: 0.0,
         };
         Self {
@@ -89,6 +90,8 @@ pub struct State {
     pub stream_start: Option<gst::Event>,
     pub timer: Timer,
     pub schedule: stats::Schedule,
+    /// The clock time from which pushing can be direct again, unless downstream has blocked.
+    pub trial_end: Option<i64>,
     /// As last notified.
     pub overhead: f64,
 }
@@ -117,6 +120,10 @@ impl State {
 
     pub fn repair_ports(&mut self) -> impl Iterator<Item = &mut Port> {
         self.ports.iter_mut().filter(|port| port.sink.is_none())
+    }
+
+    pub fn latency(&self) -> Nanos {
+        self.running.as_ref().map_or(0, |running| running.latency)
     }
 
     pub fn stats(&self) -> gst::Structure {

@@ -7,7 +7,7 @@ use super::equation::{Equation, Extent, Known, Prefix, Rebuilt};
 use super::pending::{EquationId, Pending};
 use super::sum::Reading;
 use crate::codec::context::Context;
-use crate::codec::limits::{PARITY_EQUATIONS, PARITY_UNKNOWNS};
+use crate::codec::limits::{self, PARITY_EQUATIONS, PARITY_UNKNOWNS};
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::receive::{Position, Streams};
@@ -39,6 +39,9 @@ pub struct Equations<P> {
     stalled: Vec<EquationId>,
     /// The sender has been seen to protect less than whole packets.
     uneven: bool,
+    /// The terms that eliminations have visited lately, and the count of packets at the last.
+    effort: usize,
+    packets: u64,
 }
 
 impl<P> Default for Equations<P> {
@@ -49,6 +52,8 @@ impl<P> Default for Equations<P> {
             changed: Vec::new(),
             stalled: Vec::new(),
             uneven: false,
+            effort: 0,
+            packets: 0,
         }
     }
 }
@@ -183,11 +188,24 @@ impl<P: Packet> Equations<P> {
         true
     }
 
+    fn has_credit(&mut self, cx: &Context<P>) -> bool {
+        let packets = cx.stats.media_packets + cx.stats.repair_packets;
+        let earned = (packets - std::mem::replace(&mut self.packets, packets)) as usize;
+        self.effort =
+            self.effort.saturating_sub(earned.saturating_mul(limits::PARITY_TERMS_A_PACKET));
+        self.effort < limits::PARITY_TERMS_AT_ONCE
+    }
+
     /// What the equations around `seed` determine together.
-    fn eliminate(&mut self, seed: EquationId, scene: &Scene<P>) -> Vec<Recipe> {
+    fn eliminate(&mut self, seed: EquationId, scene: &mut Scene<P>) -> Vec<Recipe> {
+        if !self.has_credit(scene.cx) {
+            scene.cx.evict("the work of solving for lost packets");
+            return Vec::new();
+        }
         let Some((ids, unknowns)) = self.component(seed) else {
             return Vec::new();
         };
+        self.effort += ids.len() * unknowns.len();
         self.stalled.retain(|id| !ids.contains(id));
         let known: Vec<_> = unknowns.iter().map(|unknown| self.known(scene).of(unknown)).collect();
         let mut places = known.clone();

@@ -11,12 +11,14 @@ use super::{Fountain, Parameters, selection};
 use crate::codec::packet::Packet;
 use crate::codec::rtp::FIXED_LENGTH;
 
+type Esis = smallvec::SmallVec<[u32; 8]>;
+
 /// The shape that is being summed for.
 struct Guess {
     shape: Shape,
     /// The symbols in a repair packet.
     per_packet: u32,
-    esis: Vec<u32>,
+    esis: Esis,
 }
 
 pub struct SourceBlock<P> {
@@ -44,12 +46,12 @@ impl<P> Default for SourceBlock<P> {
 }
 
 /// The ESI of each symbol in `packets` repair packets.
-fn esis(parameters: &Parameters, shape: &Shape, per_packet: u32, packets: usize) -> Vec<u32> {
+fn esis(parameters: &Parameters, shape: &Shape, per_packet: u32, packets: usize) -> Esis {
     let picks = shape.fountain == Fountain::Raptor
         && per_packet == 1
         && selection::applies(shape.sbl, packets);
     if let Some(rows) = picks.then(|| shape.rows()).flatten() {
-        return rows.select(shape.sbl, packets).to_vec();
+        return Esis::from_slice(&rows.select(shape.sbl, packets));
     }
     let packets = packets.min(((parameters.esi_limit() - shape.k) / per_packet) as usize);
     (shape.k..).take(packets * per_packet as usize).collect()

@@ -109,7 +109,7 @@ fn a_repaired_packet_is_neither_requested_nor_reported_lost() {
             let decoder = pair.decoder("ordered=false");
             // One that is repaired, a burst that is not, and one whose repair is still to come.
             let sent = pair.encoder("").feed(&Media::new(4).take(104));
-            decoder.feed(&pair.lose(&sent, [3, 101].into_iter().chain(25..50)));
+            decoder.feed(&pair.lose(&sent, [3, 101].into_iter().chain(50..75)));
             let (sender, passed) = std::sync::mpsc::channel();
             decoder.inputs[MAIN].add_probe(gst::PadProbeType::EVENT_UPSTREAM, move |_, info| {
                 sender
@@ -117,15 +117,15 @@ fn a_repaired_packet_is_neither_requested_nor_reported_lost() {
                     .unwrap();
                 gst::PadProbeReturn::Ok
             });
-            for seq in [1003, 1030, 1101] {
+            for seq in [1003, 1060, 1101] {
                 let request = gst::Structure::builder("GstRTPRetransmissionRequest")
                     .field("seqnum", u32::from(seq))
                     .build();
                 decoder.outputs[MAIN].push_event(gst::event::CustomUpstream::new(request));
                 decoder.input(MAIN).push_event(ulpfec_peer::loss_event(seq, 0));
             }
-            assert_eq!(passed.try_iter().collect::<Vec<_>>(), [1030]);
-            assert_eq!(decoder.losses(), [(1030, false), (1101, false)]);
+            assert_eq!(passed.try_iter().collect::<Vec<_>>(), [1060]);
+            assert_eq!(decoder.losses(), [(1060, false), (1101, false)]);
         },
     );
 }
