@@ -64,7 +64,7 @@ fn run(options: &Options) -> Result<()> {
     println!("{title}");
 
     let stream = Stream::new(rate, options.fps, options.delay, options.packets as usize);
-    let mut budgets = vec![5.0, 10.0, 15.0, 20.0, 25.0, 34.0, 50.0, options.overhead];
+    let mut budgets = [5.0, 10.0, 15.0, 20.0, 25.0, 34.0, 50.0, options.overhead];
     budgets.sort_by(f64::total_cmp);
     let mut settings: Vec<_> = Family::ALL
         .iter()

@@ -256,9 +256,9 @@ fn examples(file: &str) -> Vec<String> {
             .into_owned();
     let (mut examples, mut current) = (Vec::new(), String::new());
     for line in text.lines().map(str::trim).filter(|line| {
-        !line.is_empty()
-            && !line.contains("[Page ")
-            && !(line.starts_with("RFC ") && line.contains("    "))
+        !(line.is_empty()
+            || line.contains("[Page ")
+            || line.starts_with("RFC ") && line.contains("    "))
     }) {
         let is_sdp = line.as_bytes().get(1) == Some(&b'=')
             && (line.starts_with(char::is_lowercase) || current.ends_with(";\n"));

@@ -103,7 +103,7 @@ impl<P: Packet> Stream<P> {
         let index = self.index(seq);
         match index - self.window.end() {
             0..=MAX_DROPOUT => Fit::New(index),
-            1.. => Fit::Foreign,
+            ahead if ahead > MAX_DROPOUT => Fit::Foreign,
             ahead if index < self.first() - MAX_MISORDER => match ahead {
                 _ if -ahead > MAX_DROPOUT => Fit::Foreign,
                 _ if self.anchored => Fit::Conflict,

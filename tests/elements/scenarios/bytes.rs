@@ -94,7 +94,8 @@ fn a_bad_repair_packet_is_dropped_and_counted_and_the_next_group_repairs() {
                 _ if pair.name == "ulpfec" && !pair.has("format") => 20,
                 _ => 14,
             };
-            let damages: [&dyn Fn(&mut Vec<u8>); 4] = [
+            type Damage<'a> = &'a dyn Fn(&mut Vec<u8>);
+            let damages: [Damage; 4] = [
                 &|bytes| bytes.truncate(12),
                 &|bytes| bytes.truncate(17),
                 &|bytes| bytes.truncate(bytes.len() - 30),
