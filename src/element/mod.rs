@@ -17,6 +17,7 @@ mod pads;
 pub mod parity;
 mod port;
 pub mod properties;
+mod pump;
 mod settings;
 mod signalled;
 mod state;

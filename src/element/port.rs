@@ -28,6 +28,8 @@ pub type Items = SmallVec<[Item; 8]>;
 
 pub type FlowResult = Result<gst::FlowSuccess, gst::FlowError>;
 
+pub const OK: FlowResult = Ok(gst::FlowSuccess::Ok);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum PortId {
     Flow(u8),
@@ -61,7 +63,7 @@ impl Port {
             segment: None,
             caps: None,
             eos: false,
-            result: Ok(gst::FlowSuccess::Ok),
+            result: OK,
             pumping: false,
         }
     }
@@ -69,7 +71,7 @@ impl Port {
     /// As after a flush.
     pub fn clear(&mut self) {
         self.queue.clear();
-        (self.segment, self.eos, self.result) = (None, false, Ok(gst::FlowSuccess::Ok));
+        (self.segment, self.eos, self.result) = (None, false, OK);
     }
 
     /// The timestamp for a running time.

@@ -21,7 +21,7 @@ pub struct Shell {
     pub(super) src: gst::Pad,
     /// Upstream has been asked whether it is live.
     pub(super) asked: AtomicBool,
-    /// Downstream may block, so a thread of the pool pushes; see `chain`.
+    /// Downstream may block, so a thread of the pool pushes; see `pump`.
     pub(super) decoupled: AtomicBool,
     pub(super) panicked: AtomicBool,
     state: Mutex<State>,

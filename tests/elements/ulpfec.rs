@@ -203,3 +203,14 @@ fn the_decoder_warns_if_its_window_is_too_short_for_the_matrix() {
         );
     }
 }
+
+#[test]
+fn shared_numbers_go_on_after_a_long_silence_and_a_flush() {
+    let (mut sender, encoder) = (Media::new(14), Rig::new(&format!("ulpfecenc {SHARED} top=row")));
+    let mut sent = encoder.feed(&sender.take(10));
+    sender.pause(60_000 * MS);
+    sent.extend(encoder.feed(&sender.take(10)));
+    encoder.flush();
+    sent.extend(encoder.feed(&sender.take(10)));
+    assert!(sent.iter().map(Packet::seq).eq(1000..1036));
+}

@@ -76,6 +76,10 @@ impl Carrier {
         self.waiting.is_empty()
     }
 
+    pub fn has_renumbered(&self) -> bool {
+        self.shift != 0
+    }
+
     pub fn name(&self) -> Option<u32> {
         self.named.then_some(self.stream.0)
     }

@@ -1,7 +1,8 @@
 //! XOR parity: every format of `ulpfec` and `flexfec`.
 //!
 //! A [`Code`] says which packets form groups, `block` sums them as they pass, `wire` lays the sums
-//! out, and `carrier` sends them. `equations` turns received sums back into packets.
+//! out, and `carrier` sends them;
+//! `protection` says when a block ends. `equations` turns received sums back into packets.
 
 mod block;
 mod carrier;

@@ -284,9 +284,10 @@ impl<P: Packet> Protection<P> {
         self.carrier.forget();
     }
 
-    /// Whether forgetting the stream would lose no repair that can still be in time.
+    /// Whether forgetting the stream would lose no repair that can still be in time, and would not
+    /// set its numbers back.
     pub fn is_idle(&self) -> bool {
-        self.batch.is_empty() && self.carrier_deadline.is_none()
+        self.batch.is_empty() && self.carrier_deadline.is_none() && !self.carrier.has_renumbered()
     }
 
     /// The SSRC that the repair flow is named after.

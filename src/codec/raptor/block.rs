@@ -1,6 +1,6 @@
 //! Computes the repair symbols of a source block.
 
-use super::adu::{Adu, Slicer};
+use super::adu::{self, Adder, Adu};
 use super::fountain::Fountain;
 use super::generator::{self, Rows};
 use super::parameters::{ADU_HEADER, Parameters};
@@ -66,13 +66,10 @@ impl Shape {
         k: u32,
         adus: impl Iterator<Item = Adu<'a, P>>,
     ) -> Vec<u8> {
-        let (mut block, mut slicer) = (vec![0; k as usize * self.size], Slicer::default());
+        let mut block = vec![0; k as usize * self.size];
         for adu in adus {
-            slicer.slice(&adu, self.slicing(), |esi, symbol| {
-                let used = symbol.len().min(self.size);
-                if let Some(place) = block.chunks_mut(self.size).nth(esi as usize) {
-                    place[..used].copy_from_slice(&symbol[..used]);
-                }
+            adu::slice(&adu, self.slicing(), |esi, copy| {
+                block.chunks_mut(self.size).nth(esi as usize).map(copy);
             });
         }
         block
@@ -88,8 +85,8 @@ pub struct Accumulator {
     /// For each source symbol, its coefficient in each repair symbol.
     factors: Vec<u8>,
     slicing: (usize, bool),
-    slicer: Slicer,
-    pub symbols: Matrix,
+    adder: Adder,
+    symbols: Matrix,
 }
 
 impl Accumulator {
@@ -109,21 +106,25 @@ impl Accumulator {
         }
         self.slicing = shape.slicing();
         self.symbols.reset(esis.len(), shape.size);
+        self.adder.reset(shape.size);
         Some(())
     }
 
     #[inline]
     pub fn add<P: Packet>(&mut self, adu: &Adu<P>) {
         let count = self.esis.len();
-        self.slicer.slice(adu, self.slicing, |esi, symbol| {
+        self.adder.add(adu, self.slicing, &mut self.symbols, |esi, factors| {
             // With the wrong T, a decoder's packets can run past the end of their block.
             let first = esi as usize * count;
-            self.symbols.mul_add(
-                0,
-                self.factors.get(first..first + count).unwrap_or_default(),
-                symbol,
-            );
+            factors.extend_from_slice(self.factors.get(first..first + count).unwrap_or_default());
+            factors.resize(count, 0);
         });
+    }
+
+    /// The repair symbols, one in each row.
+    pub fn symbols(&mut self) -> &Matrix {
+        self.adder.finish(&mut self.symbols);
+        &self.symbols
     }
 
     /// Computes the symbols `esis` of a whole block.
@@ -141,6 +142,7 @@ impl Accumulator {
         let k = shape.fountain.padded(shape.k);
         let mut encoder = generator::encoder(shape.fountain, k, &shape.lay_out(k, adus))?;
         self.symbols.reset(esis.len(), shape.size);
+        self.adder.reset(shape.size);
         for (row, esi) in esis.iter().enumerate() {
             let symbol = encoder.symbol(esi + k - shape.k)?;
             self.symbols.row_mut(row)[..symbol.len()].copy_from_slice(&symbol);
@@ -167,6 +169,7 @@ pub fn repair_symbols(
     let adus = (0..).zip(&packets).map(|(esi, packet)| Adu { esi, flow: 0, packet });
     let mut accumulator = Accumulator::default();
     accumulator.encode((&shape, path), esis, adus)?;
-    let symbol = |row| accumulator.symbols.row(row)[ADU_HEADER..shape.size].to_vec();
+    let symbols = accumulator.symbols();
+    let symbol = |row| symbols.row(row)[ADU_HEADER..shape.size].to_vec();
     Some((0..esis.len()).map(symbol).collect())
 }

@@ -113,7 +113,7 @@ impl<T: Default> Sources<T> {
         if self.senders.len() < self.ssrcs.len() {
             self.ssrcs = self.senders.iter().map(|sender| sender.ssrc).collect();
         }
-        if !self.senders.is_empty() {
+        if self.senders.iter().any(|sender| sender.last_seen + idle > cx.now) {
             cx.wake_at(cx.now + idle);
         }
     }

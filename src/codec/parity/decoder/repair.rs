@@ -1,19 +1,17 @@
-//! The parity decoder: tells media from repair, and turns repair packets into equations.
+//! Reads a repair packet, and turns it into equations.
 
 use smallvec::SmallVec;
 
-use super::equation::{Equation, Extent, HEAD};
-use super::equations::{Equations, INCONSISTENT, Scene};
-use super::sum::Reading;
-use super::trust::Trust;
-use super::wire::{self, Format, Guess, Parity, Repair};
-use super::{Carriage, DecoderConfig, red};
-use crate::codec::Scheme;
-use crate::codec::context::{Arrival, Codec, Context, Inlet};
+use super::Decoder;
+use crate::codec::context::{Context, Inlet};
 use crate::codec::output::Warning;
 use crate::codec::packet::{Bytes, Packet};
-use crate::codec::receive::{Claim, Lookup, Owners, Position, Streams, Watch};
-use crate::codec::rtp::{self, FIXED_LENGTH, Fixed, Head, Header};
+use crate::codec::parity::Carriage;
+use crate::codec::parity::equation::{Equation, Extent, HEAD};
+use crate::codec::parity::equations::INCONSISTENT;
+use crate::codec::parity::wire::{self, Format, Guess, Parity, Repair};
+use crate::codec::receive::{Claim, Lookup, Position};
+use crate::codec::rtp::{Fixed, Head, Header};
 
 const MALFORMED: Warning =
     Warning::Mismatch("they do not have the layout of this format; check format, carriage and pt");
@@ -23,125 +21,8 @@ const AMBIGUOUS: Warning =
 /// Levels beyond these are ignored, to bound the work for one packet.
 const MAX_LEVELS: usize = 16;
 
-enum Class {
-    Media(Header),
-    Red(Header, red::Blocks),
-    Repair,
-    Other,
-}
-
-pub struct Decoder<P> {
-    config: DecoderConfig,
-    streams: Streams<P>,
-    equations: Equations<P>,
-    owners: Owners<P>,
-    trust: Trust,
-    watch: Watch,
-    /// Whether the configured blanks apply.
-    blanking: bool,
-    /// The pad and SSRC of the first repair flow.
-    flow: Option<(Inlet, u32)>,
-}
-
 impl<P: Packet> Decoder<P> {
-    pub fn new(config: DecoderConfig) -> Self {
-        Self {
-            streams: Streams::new(config.delivery),
-            equations: Equations::default(),
-            owners: Owners::default(),
-            trust: Trust::default(),
-            watch: Watch::default(),
-            blanking: true,
-            flow: None,
-            config,
-        }
-    }
-
-    #[inline]
-    fn parts<'a>(
-        &'a mut self,
-        cx: &'a mut Context<P>,
-    ) -> (&'a mut Equations<P>, &'a mut Trust, Scene<'a, P>) {
-        let blanks = self.blanking.then_some(&self.config.blanks);
-        let scene = Scene {
-            streams: &mut self.streams,
-            reading: Reading::new(self.config.format, self.config.carriage, blanks),
-            repair_pts: self.config.pts,
-            cx,
-        };
-        (&mut self.equations, &mut self.trust, scene)
-    }
-
-    #[inline(always)]
-    fn classify(&self, bytes: Bytes) -> Class {
-        if Fixed::parse(bytes).is_some_and(|fixed| self.config.pts.contains(fixed.pt)) {
-            return Class::Repair;
-        }
-        let Some(header) = Header::parse(bytes) else { return Class::Other };
-        let is_red = self.config.carriage.red_pt() == Some(header.fixed.pt);
-        match is_red.then(|| red::parse(bytes, &header)).flatten() {
-            Some(blocks) => Class::Red(header, blocks),
-            None => Class::Media(header),
-        }
-    }
-
-    #[inline(always)]
-    fn handle_media(&mut self, packet: P, header: &Header, cx: &mut Context<P>) {
-        self.watch.media(header.fixed.pt, cx);
-        let (equations, _, mut scene) = self.parts(cx);
-        let head = scene.reading.head(header);
-        if let Some(position) = scene.streams.receive(packet, header, head, scene.cx) {
-            equations.arrived(position, &mut scene);
-        }
-        while let Some((orphan, inlet)) = self.owners.adopt(header.fixed.seq, cx) {
-            self.use_repair(orphan, inlet, cx);
-        }
-    }
-
-    fn handle_red(
-        &mut self,
-        packet: P,
-        header: &Header,
-        blocks: &red::Blocks,
-        cx: &mut Context<P>,
-    ) {
-        let pts = self.config.pts;
-        let repairs =
-            blocks.redundant.iter().filter(|(pt, _)| pts.contains(*pt)).map(|(pt, block)| {
-                let mut repair = vec![0; FIXED_LENGTH + block.len()];
-                let (flags, marker) = (rtp::VERSION, false);
-                Fixed { flags, marker, pt: *pt, ..header.fixed }.write(&mut repair);
-                packet.read(|bytes| bytes.copy_to(block.start, &mut repair[FIXED_LENGTH..]));
-                P::from_vec(repair)
-            });
-        let repairs: Vec<P> = repairs.collect();
-
-        let primary = red::unwrap(packet, header, blocks);
-        match primary.read(Header::parse) {
-            _ if pts.contains(blocks.primary_pt) => {
-                self.handle_repair(primary, Inlet::Media(0), cx)
-            }
-            Some(header) => self.handle_media(primary, &header, cx),
-            None => cx.pass(0, primary),
-        }
-        for repair in repairs {
-            cx.stats.repair_packets += 1;
-            self.use_repair(repair, Inlet::Media(0), cx);
-        }
-    }
-
-    fn handle_repair(&mut self, packet: P, inlet: Inlet, cx: &mut Context<P>) {
-        cx.stats.repair_packets += 1;
-        let in_sequence = self.config.carriage.shares_sequence() && inlet == Inlet::Media(0);
-        let header = in_sequence.then(|| packet.read(Header::parse)).flatten();
-        // Its mask comes first: what that names decides which gaps its own number closes.
-        self.use_repair(packet, inlet, cx);
-        if let Some(header) = header {
-            self.streams.receive_filler(&header, cx);
-        }
-    }
-
-    fn use_repair(&mut self, packet: P, inlet: Inlet, cx: &mut Context<P>) {
+    pub(super) fn use_repair(&mut self, packet: P, inlet: Inlet, cx: &mut Context<P>) {
         match packet.read(|bytes| self.read(bytes)) {
             Ok((format, fixed, Repair::Parity(parity))) => {
                 self.use_parity(&packet, parity, (format, &fixed, inlet), cx);
@@ -330,51 +211,5 @@ impl<P: Packet> Decoder<P> {
             self.blanking ^= !equal;
         }
         self.trust.bodies(equal, cx);
-    }
-}
-
-impl<P: Packet> Codec<P> for Decoder<P> {
-    fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        if let Inlet::Repair(_) = arrival.inlet {
-            return self.handle_repair(packet, arrival.inlet, cx);
-        }
-        match packet.read(|bytes| self.classify(bytes)) {
-            Class::Media(header) => self.handle_media(packet, &header, cx),
-            Class::Red(header, blocks) => self.handle_red(packet, &header, &blocks, cx),
-            Class::Repair => self.handle_repair(packet, arrival.inlet, cx),
-            Class::Other => cx.pass(0, packet),
-        }
-    }
-
-    fn handle_timeout(&mut self, cx: &mut Context<P>) {
-        self.streams.handle_timeout(cx);
-        self.equations.expire(cx);
-    }
-
-    fn drain(&mut self, cx: &mut Context<P>) {
-        self.streams.drain(cx);
-    }
-
-    fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool {
-        let Scheme::ParityDecoder(config) = scheme else { return false };
-        if config.carriage != self.config.carriage {
-            return false;
-        }
-        self.streams.set_delivery(config.delivery, cx);
-        (self.config, self.trust, self.blanking) = (config.clone(), Trust::default(), true);
-        true
-    }
-
-    fn handle_retransmission_request(
-        &mut self,
-        ssrc: Option<u32>,
-        seq: u16,
-        cx: &mut Context<P>,
-    ) -> bool {
-        self.has(ssrc, seq) || self.streams.expects_repair(ssrc, seq, cx)
-    }
-
-    fn has(&self, ssrc: Option<u32>, seq: u16) -> bool {
-        self.streams.has(ssrc, seq)
     }
 }
