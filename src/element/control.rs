@@ -47,6 +47,7 @@ impl Element<'_> {
         parent: impl FnOnce() -> Result<R, gst::StateChangeError>,
     ) -> Result<R, gst::StateChangeError> {
         match change {
+            gst::StateChange::NullToReady => self.offer_repair_pads(),
             gst::StateChange::ReadyToPaused => self.start().map_err(|error| {
                 gst::element_error!(self.object, gst::LibraryError::Settings, ("{error}"));
                 gst::StateChangeError

@@ -5,6 +5,7 @@ use gst::prelude::*;
 use gst::{PadDirection, PadPresence};
 
 use super::port::{Port, PortId};
+use super::properties::MAX_REPAIR_PADS;
 use super::subclass::Entry;
 use super::{CAT, Element, Kind};
 
@@ -174,6 +175,19 @@ impl Element<'_> {
         let at = state.ports.partition_point(|other| other.id < port.id);
         state.ports.insert(at, port);
         Some(pad)
+    }
+
+    /// Adds the pads of `repair-pads` again if nothing has linked them. rtpbin 1.22 exposes only
+    /// those that appear after it has made the element.
+    pub(super) fn offer_repair_pads(self) {
+        if !self.shell.kind.is_encoder() || self.object.parent().is_none() {
+            return;
+        }
+        let count = self.shell.lock().settings.get::<u32>("repair-pads").min(MAX_REPAIR_PADS);
+        let pads = (0..count).filter_map(|number| self.object.static_pad(&format!("fec_{number}")));
+        for pad in pads.filter(|pad| !pad.is_linked()) {
+            let _ = self.object.remove_pad(&pad).and_then(|()| self.object.add_pad(&pad));
+        }
     }
 
     pub fn release_pad(self, pad: &gst::Pad) {

@@ -32,7 +32,7 @@ pub fn shell(script: &str) -> Command {
     let _ = std::os::unix::fs::symlink(built(&library), folder.join(&library));
     let mut command = Command::new("timeout");
     command
-        .args(["--foreground", "180", "sh", "-c", &format!("exec 2>&1; exec {script}")])
+        .args(["--foreground", "100", "sh", "-c", &format!("exec 2>&1; exec {script}")])
         .current_dir(scratch(""));
     command
         .env("GST_PLUGIN_PATH", folder)
