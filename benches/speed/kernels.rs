@@ -24,18 +24,14 @@ pub fn beside_memcpy() {
     let mut storage = Rng(1).bytes(6 * SYMBOL + ALIGNMENT);
     let start = storage.as_ptr().align_offset(ALIGNMENT);
     let (source, rows) = storage[start..].split_at_mut(SYMBOL);
-    println!(
-        "| ns for {SYMBOL} bytes | XOR | Multiply-add, each of 5 rows | The same, two sources at once |\n|---|---|---|---|"
-    );
+    println!("| ns for {SYMBOL} bytes | XOR | Multiply-add, each of 5 rows |\n|---|---|---|");
     let copy = time(100_000, || black_box(&mut rows[..SYMBOL]).copy_from_slice(black_box(source)));
-    println!("| memcpy | {copy:.1} | | |");
+    println!("| memcpy | {copy:.1} | |");
     for kernel in Kernel::available() {
         let xor = time(100_000, || kernel.xor(black_box(&mut rows[..SYMBOL]), source));
         let mul_add =
             time(10_000, || kernel.mul_add(black_box(rows), SYMBOL, &[2, 71, 133, 200, 9], source));
-        let terms = [(&[2, 71, 133, 200, 9][..], &source[..]); 2];
-        let two = time(10_000, || kernel.mul_add_two(black_box(rows), SYMBOL, black_box(terms)));
-        println!("| {} | {xor:.1} | {:.1} | {:.1} |", kernel.name(), mul_add / 5.0, two / 10.0);
+        println!("| {} | {xor:.1} | {:.1} |", kernel.name(), mul_add / 5.0);
     }
 }
 

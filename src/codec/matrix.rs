@@ -1,6 +1,6 @@
 //! Rows of bytes, laid out for the kernels.
 
-use super::kernel::{ALIGNMENT, Kernel, Term};
+use super::kernel::{ALIGNMENT, Kernel};
 
 /// Zeroed rows of one width, each starting on a cache line and padded to the next.
 #[derive(Default)]
@@ -36,12 +36,6 @@ impl Matrix {
 
     pub fn row_mut(&mut self, row: usize) -> &mut [u8] {
         &mut self.storage[self.start + row * self.stride..][..self.stride]
-    }
-
-    /// Adds two terms of one shape, from row 0 on.
-    #[inline]
-    pub fn mul_add_two(&mut self, terms: [Term; 2]) {
-        Kernel::active().mul_add_two(&mut self.storage[self.start..], self.stride, terms);
     }
 
     /// Adds `factors[i] * source` to row `first + i`.

@@ -20,19 +20,15 @@ pub const ALIGNMENT: usize = 64;
 /// The environment variable that names a kernel to use in place of the fastest.
 pub const OVERRIDE: &str = "GST_RTPFEC_KERNEL";
 
-/// A factor for each row, and the bytes to multiply by it.
-pub type Term<'a> = (&'a [u8], &'a [u8]);
+type MulAdd = unsafe fn(&mut [u8], usize, &[u8], &[u8]);
 
-type MulAdd<const S: usize> = unsafe fn(&mut [u8], usize, [Term; S]);
-
-/// One implementation of the operations. Only [`Kernel::available`] makes one, and only for
+/// One implementation of the two operations. Only [`Kernel::available`] makes one, and only for
 /// instructions that this CPU has.
 #[derive(Clone, Copy)]
 pub struct Kernel {
     name: &'static str,
     xor: unsafe fn(&mut [u8], &[u8]),
-    mul_add: MulAdd<1>,
-    mul_add_two: MulAdd<2>,
+    mul_add: MulAdd,
 }
 
 impl Kernel {
@@ -43,12 +39,7 @@ impl Kernel {
         kernels.extend(x86::detect());
         #[cfg(target_arch = "aarch64")]
         kernels.extend(neon::detect());
-        kernels.push(Kernel {
-            name: "portable",
-            xor: portable::xor,
-            mul_add: portable::mul_add,
-            mul_add_two: portable::mul_add,
-        });
+        kernels.push(Kernel { name: "portable", xor: portable::xor, mul_add: portable::mul_add });
         kernels
     }
 
@@ -86,19 +77,6 @@ impl Kernel {
         }
         assert!(source.len() <= stride && factors.len() * stride <= rows.len());
         // SAFETY: `available` saw that the CPU has this kernel's instructions.
-        unsafe { (self.mul_add)(rows, stride, [(factors, source)]) }
-    }
-
-    /// As two calls of [`Self::mul_add`] with terms of one shape. Storing the rows is what limits
-    /// the speed, and this does it once.
-    #[inline]
-    pub fn mul_add_two(&self, rows: &mut [u8], stride: usize, terms: [Term; 2]) {
-        let [(factors, source), other] = terms;
-        assert!((factors.len(), source.len()) == (other.0.len(), other.1.len()));
-        assert!(source.len() <= stride && factors.len() * stride <= rows.len());
-        if !factors.is_empty() && !source.is_empty() {
-            // SAFETY: `available` saw that the CPU has this kernel's instructions.
-            unsafe { (self.mul_add_two)(rows, stride, terms) }
-        }
+        unsafe { (self.mul_add)(rows, stride, factors, source) }
     }
 }

@@ -1,6 +1,5 @@
 //! The kernels in plain Rust: the fallback, the reference, and the tail of the vector kernels.
 
-use super::Term;
 use crate::codec::gf256::NIBBLE_PRODUCTS;
 
 pub fn xor(target: &mut [u8], source: &[u8]) {
@@ -9,17 +8,15 @@ pub fn xor(target: &mut [u8], source: &[u8]) {
     }
 }
 
-pub fn mul_add<const S: usize>(rows: &mut [u8], stride: usize, terms: [Term; S]) {
-    for (factors, source) in terms {
-        for (row, &factor) in rows.chunks_mut(stride).zip(factors) {
-            match factor {
-                0 => {}
-                1 => xor(row, source),
-                _ => {
-                    let [low, high] = &NIBBLE_PRODUCTS[usize::from(factor)];
-                    for (target, byte) in row.iter_mut().zip(source) {
-                        *target ^= low[usize::from(byte & 15)] ^ high[usize::from(byte >> 4)];
-                    }
+pub fn mul_add(rows: &mut [u8], stride: usize, factors: &[u8], source: &[u8]) {
+    for (row, &factor) in rows.chunks_mut(stride).zip(factors) {
+        match factor {
+            0 => {}
+            1 => xor(row, source),
+            _ => {
+                let [low, high] = &NIBBLE_PRODUCTS[usize::from(factor)];
+                for (target, byte) in row.iter_mut().zip(source) {
+                    *target ^= low[usize::from(byte & 15)] ^ high[usize::from(byte >> 4)];
                 }
             }
         }

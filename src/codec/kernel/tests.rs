@@ -36,13 +36,8 @@ fn mul_add_equals_the_portable_one_at_all_lengths_and_alignments() {
             let stride = length + 3;
             let mut expected = start[..at + 4 * stride].to_vec();
             let mut got = expected.clone();
-            let two = [
-                (&[9, 200, 0, at as u8][..], &start[at..][..length]),
-                (&factors, &start[99..][..length]),
-            ];
-            portable::mul_add(&mut expected[at..], stride, [(&factors, source), two[0], two[1]]);
+            portable::mul_add(&mut expected[at..], stride, &factors, source);
             kernel.mul_add(&mut got[at..], stride, &factors, source);
-            kernel.mul_add_two(&mut got[at..], stride, two);
             assert_eq!(got, expected, "{} at {at}, {length} bytes", kernel.name());
         }
     }

@@ -1,6 +1,6 @@
 //! The loops, written once over the few instructions that differ between CPUs.
 
-use super::{Term, portable};
+use super::portable;
 
 /// A vector register.
 ///
@@ -53,66 +53,59 @@ pub unsafe fn xor<V: Vector>(target: &mut [u8], source: &[u8]) {
     }
 }
 
-/// Adds `S` terms, in strips of `N` vectors: as many as stay in registers for all rows.
-///
 /// # Safety
 ///
 /// The CPU has `M`'s instructions.
 #[inline(always)]
-pub unsafe fn mul_add<M: Multiplier, const S: usize, const N: usize>(
+pub unsafe fn mul_add<M: Multiplier>(
     rows: &mut [u8],
     stride: usize,
-    terms: [Term; S],
+    factors: &[u8],
+    source: &[u8],
 ) {
     // SAFETY: the caller vouches for the instructions.
     let done = unsafe {
-        let done = mul_add_strips::<M, S, N>(rows, stride, terms, 0);
-        let done = mul_add_strips::<M, S, 2>(rows, stride, terms, done);
-        mul_add_strips::<M, S, 1>(rows, stride, terms, done)
+        let done = mul_add_strips::<M, 6>(rows, stride, factors, source, 0);
+        let done = mul_add_strips::<M, 2>(rows, stride, factors, source, done);
+        mul_add_strips::<M, 1>(rows, stride, factors, source, done)
     };
-    for (factors, source) in terms.into_iter().filter(|(_, source)| done < source.len()) {
-        portable::mul_add(&mut rows[done..], stride, [(factors, &source[done..])]);
+    if done < source.len() {
+        portable::mul_add(&mut rows[done..], stride, factors, &source[done..]);
     }
 }
 
-/// Works from byte `at` on, and returns where it stopped.
+/// Works from byte `at` on, in strips of `N` vectors that stay in registers for all rows. Returns
+/// where it stopped.
 ///
 /// # Safety
 ///
 /// The CPU has `M`'s instructions.
 #[inline(always)]
-unsafe fn mul_add_strips<M: Multiplier, const S: usize, const N: usize>(
+unsafe fn mul_add_strips<M: Multiplier, const N: usize>(
     rows: &mut [u8],
     stride: usize,
-    terms: [Term; S],
+    factors: &[u8],
+    source: &[u8],
     mut at: usize,
 ) -> usize {
-    let (bytes, count) = (M::Vector::BYTES, terms[0].0.len());
-    let factors = terms.map(|(factors, _)| &factors[..count]);
-    while at + N * bytes <= terms[0].1.len() {
+    let bytes = M::Vector::BYTES;
+    while let Some(strip) = source.get(at..at + N * bytes) {
         // SAFETY: the caller vouches for the instructions.
         unsafe {
-            let mut operands = [[M::operand(M::Vector::load(&terms[0].1[at..])); N]; S];
-            for (operands, (_, source)) in operands.iter_mut().zip(terms) {
-                for (i, operand) in operands.iter_mut().enumerate() {
-                    *operand =
-                        M::operand(M::Vector::load(&source[at..at + N * bytes][i * bytes..]));
-                }
+            let mut operands = [M::operand(M::Vector::load(strip)); N];
+            for (i, operand) in operands.iter_mut().enumerate().skip(1) {
+                *operand = M::operand(M::Vector::load(&strip[i * bytes..]));
             }
-            for number in 0..count {
-                let row = &mut rows[number * stride + at..][..N * bytes];
-                let mut own = [M::factor(factors[0][number]); S];
-                for (own, factors) in own.iter_mut().zip(factors) {
-                    *own = M::factor(factors[number]);
-                }
-                for i in 0..N {
+            let mut start = at;
+            for &factor in factors {
+                let factor = M::factor(factor);
+                let row = &mut rows[start..start + N * bytes];
+                for (i, &operand) in operands.iter().enumerate() {
                     let target = &mut row[i * bytes..];
-                    let mut sum = M::Vector::load(target);
-                    for (operands, factor) in operands.iter().zip(own) {
-                        sum = sum.xor(M::multiply(operands[i], factor));
-                    }
-                    sum.store(target);
+                    let product = M::multiply(operand, factor);
+                    M::Vector::load(target).xor(product).store(target);
                 }
+                start += stride;
             }
         }
         at += N * bytes;
@@ -130,16 +123,12 @@ macro_rules! kernel {
         }
 
         #[target_feature(enable = $features)]
-        fn mul_add<const S: usize, const N: usize>(
-            rows: &mut [u8],
-            stride: usize,
-            terms: [super::Term; S],
-        ) {
+        fn mul_add(rows: &mut [u8], stride: usize, factors: &[u8], source: &[u8]) {
             // SAFETY: this function runs only with the features that the multiplier uses.
-            unsafe { super::vector::mul_add::<$multiplier, S, N>(rows, stride, terms) }
+            unsafe { super::vector::mul_add::<$multiplier>(rows, stride, factors, source) }
         }
 
-        super::Kernel { name: $name, xor, mul_add: mul_add::<1, 6>, mul_add_two: mul_add::<2, 2> }
+        super::Kernel { name: $name, xor, mul_add }
     }};
 }
 pub(super) use kernel;

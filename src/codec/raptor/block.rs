@@ -1,6 +1,6 @@
 //! Computes the repair symbols of a source block.
 
-use super::adu::{self, Adder, Adu};
+use super::adu::{Adu, Slicer};
 use super::fountain::Fountain;
 use super::generator::{self, Rows};
 use super::parameters::{ADU_HEADER, Parameters};
@@ -66,10 +66,13 @@ impl Shape {
         k: u32,
         adus: impl Iterator<Item = Adu<'a, P>>,
     ) -> Vec<u8> {
-        let mut block = vec![0; k as usize * self.size];
+        let (mut block, mut slicer) = (vec![0; k as usize * self.size], Slicer::default());
         for adu in adus {
-            adu::slice(&adu, self.slicing(), |esi, copy| {
-                block.chunks_mut(self.size).nth(esi as usize).map(copy);
+            slicer.slice(&adu, self.slicing(), |esi, symbol| {
+                let used = symbol.len().min(self.size);
+                if let Some(place) = block.chunks_mut(self.size).nth(esi as usize) {
+                    place[..used].copy_from_slice(&symbol[..used]);
+                }
             });
         }
         block
@@ -85,8 +88,8 @@ pub struct Accumulator {
     /// For each source symbol, its coefficient in each repair symbol.
     factors: Vec<u8>,
     slicing: (usize, bool),
-    adder: Adder,
-    symbols: Matrix,
+    slicer: Slicer,
+    pub symbols: Matrix,
 }
 
 impl Accumulator {
@@ -106,25 +109,21 @@ impl Accumulator {
         }
         self.slicing = shape.slicing();
         self.symbols.reset(esis.len(), shape.size);
-        self.adder.reset(shape.size);
         Some(())
     }
 
     #[inline]
     pub fn add<P: Packet>(&mut self, adu: &Adu<P>) {
         let count = self.esis.len();
-        self.adder.add(adu, self.slicing, &mut self.symbols, |esi, factors| {
+        self.slicer.slice(adu, self.slicing, |esi, symbol| {
             // With the wrong T, a decoder's packets can run past the end of their block.
             let first = esi as usize * count;
-            factors.extend_from_slice(self.factors.get(first..first + count).unwrap_or_default());
-            factors.resize(count, 0);
+            self.symbols.mul_add(
+                0,
+                self.factors.get(first..first + count).unwrap_or_default(),
+                symbol,
+            );
         });
-    }
-
-    /// The repair symbols, one in each row.
-    pub fn symbols(&mut self) -> &Matrix {
-        self.adder.finish(&mut self.symbols);
-        &self.symbols
     }
 
     /// Computes the symbols `esis` of a whole block.
@@ -142,7 +141,6 @@ impl Accumulator {
         let k = shape.fountain.padded(shape.k);
         let mut encoder = generator::encoder(shape.fountain, k, &shape.lay_out(k, adus))?;
         self.symbols.reset(esis.len(), shape.size);
-        self.adder.reset(shape.size);
         for (row, esi) in esis.iter().enumerate() {
             let symbol = encoder.symbol(esi + k - shape.k)?;
             self.symbols.row_mut(row)[..symbol.len()].copy_from_slice(&symbol);
@@ -169,7 +167,6 @@ pub fn repair_symbols(
     let adus = (0..).zip(&packets).map(|(esi, packet)| Adu { esi, flow: 0, packet });
     let mut accumulator = Accumulator::default();
     accumulator.encode((&shape, path), esis, adus)?;
-    let symbols = accumulator.symbols();
-    let symbol = |row| symbols.row(row)[ADU_HEADER..shape.size].to_vec();
+    let symbol = |row| accumulator.symbols.row(row)[ADU_HEADER..shape.size].to_vec();
     Some((0..esis.len()).map(symbol).collect())
 }

@@ -1,6 +1,6 @@
 //! The repair symbols that have come for one block, and solving them for its lost symbols.
 
-use super::adu::{Adder, Adu};
+use super::adu::{Adu, Slicer};
 use super::block::{Accumulator, Path, Shape};
 use super::generator::Row;
 use super::payload_id::Repair;
@@ -23,7 +23,7 @@ const MAX_TRIES: u32 = 12;
 /// What all blocks of a decoder use in turn.
 #[derive(Default)]
 pub struct Workspace {
-    adder: Adder,
+    slicer: Slicer,
     residues: Matrix,
     solved: Matrix,
     factors: Vec<u8>,
@@ -154,20 +154,20 @@ impl<P: Packet> RepairSet<P> {
         solutions.first()?;
 
         // What is left of each repair symbol without the packets that are here.
-        let Workspace { adder, residues, solved, factors, .. } = workspace;
-        adder.reset(self.shape.size);
+        let Workspace { slicer, residues, solved, factors, .. } = workspace;
         residues.reset(self.accepted.len(), self.shape.size);
         for (row, (number, _)) in self.accepted.iter().enumerate() {
             self.copy_symbol(*number, residues.row_mut(row));
         }
         for adu in adus {
-            adder.add(&adu, self.shape.slicing(), residues, |esi, factors| {
+            slicer.slice(&adu, self.shape.slicing(), |esi, symbol| {
+                factors.clear();
                 factors.extend(
                     self.accepted.iter().map(|(_, row)| row.get(esi as usize).unwrap_or(&0)),
                 );
+                residues.mul_add(0, factors, symbol);
             });
         }
-        adder.finish(residues);
         solved.reset(solutions.len(), self.shape.size);
         for row in 0..residues.rows() {
             factors.clear();
@@ -243,9 +243,9 @@ impl<P: Packet> RepairSet<P> {
         let (shape, accumulator) = (&self.shape, &mut workspace.accumulator);
         let (numbers, mut symbol) = ([number, self.len() - 1], vec![0; shape.size]);
         let matches =
-            |(row, number): (usize, usize), accumulator: &mut Accumulator, symbol: &mut [u8]| {
+            |(row, number): (usize, usize), accumulator: &Accumulator, symbol: &mut [u8]| {
                 self.copy_symbol(number, symbol);
-                accumulator.symbols().row(row)[..shape.size] == *symbol
+                accumulator.symbols.row(row)[..shape.size] == *symbol
             };
         accumulator
             .encode((shape, shape.path(2)), &numbers.map(|number| self.symbols[number].0), adus)

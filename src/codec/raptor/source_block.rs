@@ -176,13 +176,13 @@ impl<P: Packet> SourceBlock<P> {
             self.accumulator.encode((&shape, shape.path(esis.len())), &esis, adus)?;
         }
 
-        let (per_packet, symbols) = (per_packet as usize, self.accumulator.symbols());
+        let per_packet = per_packet as usize;
         let write = |first: usize| {
             let mut packet = Vec::with_capacity(FIXED_LENGTH + 7 + per_packet * shape.size);
             packet.resize(if parameters.repair_rtp { FIXED_LENGTH } else { 0 }, 0);
             RepairId { block: name, sbl, esi: esis[first] }.write(parameters, &mut packet);
             for row in first..first + per_packet {
-                packet.extend_from_slice(&symbols.row(row)[..shape.size]);
+                packet.extend_from_slice(&self.accumulator.symbols.row(row)[..shape.size]);
             }
             packet
         };
