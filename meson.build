@@ -32,7 +32,7 @@ plugin = custom_target('rtpfec', output: library, depfile: 'libgstrtpfec.d', con
 
 gst_inspect = find_program('gst-inspect-1.0', required: false)
 if gst_inspect.found()
-  test('loads', gst_inspect, args: plugin)
+  test('loads', gst_inspect, args: plugin.full_path(), depends: plugin)
 endif
 
 # Cargo builds every development dependency for any test, and one of them links to this.

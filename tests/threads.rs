@@ -41,13 +41,9 @@ impl Gate {
 }
 
 fn stress(description: &str, streams: [(&'static str, &[Packet]); 2], properties: &[&str]) {
-    let (rig, done) = (
-        Rig::with_pads(
-            description,
-            &["fec_0", streams[1].0][usize::from(streams[1].0 == "fec_0")..],
-        ),
-        AtomicBool::new(false),
-    );
+    let mut pads = vec!["fec_0", streams[1].0];
+    pads.dedup();
+    let (rig, done) = (Rig::with_pads(description, &pads), AtomicBool::new(false));
     let (gate, clock, mut rng) = (Gate::on(&rig.outputs[MAIN]), gst::SystemClock::obtain(), Rng(1));
     rig.element.set_clock(Some(&clock)).unwrap();
     rig.element.set_base_time(clock.time());

@@ -76,8 +76,17 @@ pub fn flow_pads(
         .chain_list_function(move |pad, parent, list| {
             entry.run(parent, ERROR, |element| element.chain((pad, &for_lists), flow, list))
         })
-        .event_function(move |_, parent, event| {
-            entry.run(parent, false, |element| element.flow_event(&for_events, flow, event))
+        .event_full_function(move |_, parent, event| {
+            let is_caps = event.type_() == gst::EventType::Caps;
+            match entry.run(parent, false, |element| element.flow_event(&for_events, flow, event)) {
+                true => Ok(gst::FlowSuccess::Ok),
+                // The source pad stops first, and an event that meets that is no error upstream.
+                false if for_events.pad_flags().contains(gst::PadFlags::FLUSHING) => {
+                    Err(gst::FlowError::Flushing)
+                }
+                false if is_caps => Err(gst::FlowError::NotNegotiated),
+                false => ERROR,
+            }
         })
         .build();
     (sink, src)
