@@ -249,7 +249,7 @@ fn two_ssrcs_with_overlapping_numbers() {
     });
 }
 
-/// `tests/memory.rs` shows that their memory returns.
+/// `tests/limits.rs` shows that their memory returns.
 #[test]
 fn ssrcs_come_and_go() {
     all(|pair| {
