@@ -124,6 +124,12 @@ impl<'a> Bytes<'a> {
     }
 }
 
+/// Has no early exit, so that it vectorises: the tail of a rebuilt packet is nearly always zero.
+#[inline]
+pub fn is_zero(bytes: &[u8]) -> bool {
+    bytes.iter().fold(0, |any, byte| any | byte) == 0
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::sum::{self, Reading};
 use super::wire::Members;
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Packet, is_zero};
 use crate::codec::receive::{Lookup, Position, Streams};
 use crate::codec::rtp::{FIXED_LENGTH, Head, Header, Index};
 use crate::codec::time::Nanos;
@@ -198,8 +198,4 @@ impl<P: Packet> Known<'_, P> {
         }
         Some((sum, end))
     }
-}
-
-fn is_zero(bytes: &[u8]) -> bool {
-    bytes.iter().fold(0, |any, byte| any | byte) == 0
 }

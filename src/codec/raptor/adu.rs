@@ -9,7 +9,7 @@
 use super::parameters::ADU_HEADER;
 use crate::codec::kernel::ALIGNMENT;
 use crate::codec::matrix::Matrix;
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Packet, is_zero};
 use crate::codec::rtp::FIXED_LENGTH;
 
 pub struct Adu<'a, P> {
@@ -70,5 +70,5 @@ pub fn read_header(symbols: &[u8], sequenced: bool) -> Option<(u8, usize)> {
 /// The packet of `length` bytes in these symbols, if only zeros follow it.
 pub fn extract(symbols: &[u8], length: usize) -> Option<Vec<u8>> {
     let (packet, padding) = symbols.get(ADU_HEADER..)?.split_at_checked(length)?;
-    (padding.iter().fold(0, |any, byte| any | byte) == 0).then(|| packet.to_vec())
+    is_zero(padding).then(|| packet.to_vec())
 }
