@@ -174,6 +174,8 @@ impl Job {
         buffer
     }
 
+    /// Not inlined, so that a profiler can tell it from the setting up.
+    #[inline(never)]
     pub fn cpu_time(&self) -> Duration {
         self.drive(&Bench::new(self), |push| push())
     }

@@ -1,7 +1,7 @@
 //! Our elements beside their peers, in one run. docs/performance.md has the method.
 //!
 //! `cargo bench --bench speed` prints every table; names after `--` choose some.
-//! `-- --profile ROW enc|dec|driver` runs one of our elements alone, for a profiler.
+//! `-- --profile ROW enc|dec|peer-enc|peer-dec|driver RUNS` runs one element alone, for a profiler.
 
 mod driver;
 mod growth;
@@ -40,7 +40,9 @@ fn main() {
         std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["--child", "raptor"] => return peers::raptor_alone(),
-        ["--profile", row, side] => return peers::profile(row.parse().unwrap(), side),
+        ["--profile", row, side, runs] => {
+            return peers::profile(row.parse().unwrap(), side, runs.parse().unwrap());
+        }
         ["--child", "memory", pair] => return growth::memory_of(pair),
         ["--child", "scale", pair] => return scale::pairs_of(pair),
         _ => {}

@@ -149,14 +149,15 @@ pub fn raptor_alone() {
     compare(&[raptor(25, 5, 1212)], Workload::VIDEO);
 }
 
-pub fn profile(row: usize, side: &str) {
-    let ours = &matches(1212)[row].ours;
-    let job =
-        if side != "dec" { ours.encoder(Workload::VIDEO) } else { ours.decoder(Workload::VIDEO) };
-    let job = if side == "driver" { job.with("") } else { job };
-    let total: std::time::Duration = (0..100).map(|_| job.cpu_time()).sum();
-    println!(
-        "{} ns a packet, with the driver",
-        total.as_nanos() as usize / 100 / Workload::VIDEO.packets
-    );
+pub fn profile(row: usize, side: &str, runs: usize) {
+    let Match { ours, peer, .. } = &matches(1212)[row];
+    let job = match side {
+        "enc" => ours.encoder(Workload::VIDEO),
+        "dec" => ours.decoder(Workload::VIDEO),
+        "peer-enc" => peer.encoder(Workload::VIDEO),
+        "peer-dec" => peer.decoder(Workload::VIDEO),
+        _ => ours.encoder(Workload::VIDEO).with(""),
+    };
+    let best = (0..runs).map(|_| job.cpu_time()).min().unwrap_or_default();
+    println!("{} ns a packet, with the driver", best.as_nanos() as usize / Workload::VIDEO.packets);
 }
