@@ -1,10 +1,10 @@
 //! The contract between an [`Endpoint`](super::Endpoint) and the codec in it.
 
-use std::collections::VecDeque;
 use std::mem::{Discriminant, discriminant};
 
 use super::Scheme;
-use super::output::{Lane, Output, Stats, Warning};
+use super::output::{Lane, Output, Outputs, Stats, Warning};
+use super::pool::Pool;
 use super::send::Rates;
 use super::time::Nanos;
 
@@ -86,8 +86,10 @@ pub struct Context<P> {
     pub held: usize,
     /// The most sequence numbers that one repair packet has spanned.
     pub widest_span: usize,
+    /// For the bytes of repair packets.
+    pub pool: Pool,
     pub(super) wake: Nanos,
-    pub(super) outputs: VecDeque<Output<P>>,
+    pub(super) outputs: Outputs<P>,
     pub(super) warned: Vec<Discriminant<Warning>>,
 }
 
@@ -102,7 +104,8 @@ impl<P> Context<P> {
             held: 0,
             widest_span: 0,
             wake: Nanos::MAX,
-            outputs: VecDeque::new(),
+            pool: Pool::default(),
+            outputs: Outputs::new(),
             warned: Vec::new(),
         }
     }
@@ -131,7 +134,7 @@ impl<P> Context<P> {
 
     #[inline(always)]
     pub fn emit(&mut self, output: Output<P>) {
-        self.outputs.push_back(output);
+        self.outputs.push(output);
     }
 
     /// Passes a packet on as it is.
@@ -151,6 +154,12 @@ impl<P> Context<P> {
         self.stats.repair_bytes += length as u64;
     }
 
+    #[inline]
+    pub fn emit_repair(&mut self, lane: Lane, packet: Vec<u8>) {
+        self.count_repair(packet.len());
+        self.emit(Output::Repair { lane, packet, time: self.stamp(self.now) });
+    }
+
     /// Counts a repair packet as dropped, for a reason that the user should know.
     pub fn discard(&mut self, reason: Warning) {
         self.stats.discarded += 1;
@@ -168,12 +177,5 @@ impl<P> Context<P> {
             self.warned.push(discriminant(&warning));
             self.emit(Output::Warning(warning));
         }
-    }
-}
-
-impl<P: super::Packet> Context<P> {
-    pub fn emit_repair(&mut self, lane: Lane, bytes: Vec<u8>) {
-        self.count_repair(bytes.len());
-        self.emit(Output::Repair { lane, packet: P::from_vec(bytes), time: self.stamp(self.now) });
     }
 }

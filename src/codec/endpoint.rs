@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::context::{Arrival, Codec, Context, Inlet};
-use super::output::{Output, Stats};
+use super::output::{Output, Outputs, Stats};
 use super::packet::Packet;
 use super::send::{RateController, rtcp};
 use super::time::{Nanos, Timeline};
@@ -143,7 +143,7 @@ impl<P: Packet> Endpoint<P> {
 
     #[inline]
     pub fn poll_output(&mut self) -> Option<Output<P>> {
-        let mut output = self.cx.outputs.pop_front()?;
+        let mut output = self.cx.outputs.pop()?;
         let (flow, time) = match &mut output {
             Output::Recovered { flow, time, .. } | Output::Lost { flow, time, .. } => (*flow, time),
             Output::Repair { time, .. } => (0, time),
@@ -153,15 +153,17 @@ impl<P: Packet> Endpoint<P> {
         Some(output)
     }
 
-    /// The next output if it is media of `flow`, with its `follows`. Nearly all outputs are.
+    /// A quicker way to the first output for a packet, if that is media of `flow`: the packet and
+    /// its `follows`.
     #[inline(always)]
     pub fn poll_media(&mut self, flow: u8) -> Option<(P, bool)> {
-        match self.cx.outputs.pop_front_if(
-            |output| matches!(output, Output::Media { flow: of, .. } if *of == flow),
-        )? {
-            Output::Media { packet, follows, .. } => Some((packet, follows)),
-            _ => None,
-        }
+        self.cx.outputs.pop_media(flow)
+    }
+
+    /// Takes back the bytes of an [`Output::Repair`], to use their room again.
+    #[inline]
+    pub fn recycle(&mut self, bytes: Vec<u8>) {
+        self.cx.pool.give(bytes);
     }
 
     #[inline]
@@ -187,7 +189,7 @@ impl<P: Packet> Endpoint<P> {
         if !self.codec.flush() {
             self.replace_codec();
         }
-        self.cx.outputs.clear();
+        self.cx.outputs = Outputs::new();
         self.cx.wake = Nanos::MAX;
         self.early.clear();
         self.early_bytes = 0;

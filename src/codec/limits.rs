@@ -43,6 +43,9 @@ pub const BLOCK_BYTES: usize = 128 << 20;
 /// Bytes of Raptor generators cached, for the whole process.
 pub const GENERATOR_BYTES: usize = 64 << 20;
 
+/// Repair packets' buffers that are kept to be used again, by the codec and by each source pad.
+pub const SPARE_BUFFERS: usize = 32;
+
 /// The largest UDP payload. A packet whose repair would be larger stays unprotected.
 pub const DATAGRAM: usize = 65_507;
 

@@ -12,6 +12,7 @@ mod matrix;
 mod output;
 mod packet;
 pub mod parity;
+mod pool;
 pub mod raptor;
 mod reader;
 pub mod receive;

@@ -1,5 +1,7 @@
 //! What a codec gives back: packets, counters and warnings.
 
+use std::collections::VecDeque;
+
 use super::time::Nanos;
 
 /// Where a repair packet leaves an encoder.
@@ -30,9 +32,10 @@ pub enum Output<P> {
         /// Only the start of the packet came back.
         partial: bool,
     },
+    /// Its bytes can go back to [`Endpoint::recycle`](super::Endpoint::recycle).
     Repair {
         lane: Lane,
-        packet: P,
+        packet: Vec<u8>,
         time: Option<Nanos>,
     },
     /// A gap that was given up.
@@ -45,6 +48,49 @@ pub enum Output<P> {
         maybe_repair: bool,
     },
     Warning(Warning),
+}
+
+/// Outputs in their order. Nearly always there is just one, the packet that came in, so media at
+/// the front has a place of its own.
+pub(super) struct Outputs<P> {
+    /// The fields of an [`Output::Media`].
+    front: Option<(u8, P, bool)>,
+    rest: VecDeque<Output<P>>,
+}
+
+impl<P> Outputs<P> {
+    pub fn new() -> Self {
+        Self { front: None, rest: VecDeque::new() }
+    }
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.front.is_none() && self.rest.is_empty()
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, output: Output<P>) {
+        match output {
+            Output::Media { flow, packet, follows } if self.is_empty() => {
+                self.front = Some((flow, packet, follows));
+            }
+            output => self.rest.push_back(output),
+        }
+    }
+
+    #[inline(always)]
+    pub fn pop(&mut self) -> Option<Output<P>> {
+        match self.front.take() {
+            Some((flow, packet, follows)) => Some(Output::Media { flow, packet, follows }),
+            None => self.rest.pop_front(),
+        }
+    }
+
+    /// The packet at the front and its `follows`, if it is media of `flow`.
+    #[inline(always)]
+    pub fn pop_media(&mut self, flow: u8) -> Option<(P, bool)> {
+        self.front.take_if(|front| front.0 == flow).map(|(_, packet, follows)| (packet, follows))
+    }
 }
 
 /// Counters since the start. Encoders and decoders each use their part.

@@ -22,7 +22,7 @@ impl Packet for Vec<u8> {
     }
 
     fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
-        reader(Bytes::new(&[self]))
+        reader(Bytes::one(self))
     }
 
     fn splice(self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
@@ -37,7 +37,9 @@ impl Packet for Vec<u8> {
 /// The bytes of a packet, in one or more pieces.
 #[derive(Clone, Copy)]
 pub struct Bytes<'a> {
-    pieces: &'a [&'a [u8]],
+    /// Nearly always there is no other, or the header is all in this one.
+    first: &'a [u8],
+    rest: &'a [&'a [u8]],
     length: usize,
 }
 
@@ -45,7 +47,13 @@ impl<'a> Bytes<'a> {
     #[inline(always)]
     pub fn new(pieces: &'a [&'a [u8]]) -> Self {
         let length = pieces.iter().map(|piece| piece.len()).sum();
-        Self { pieces, length }
+        let (first, rest) = pieces.split_first().unwrap_or((&(&[] as &[u8]), &[]));
+        Self { first, rest, length }
+    }
+
+    #[inline(always)]
+    pub fn one(piece: &'a [u8]) -> Self {
+        Self { first: piece, rest: &[], length: piece.len() }
     }
 
     pub fn len(self) -> usize {
@@ -59,7 +67,7 @@ impl<'a> Bytes<'a> {
     /// The `N` bytes from `at` on, if there are that many.
     #[inline(always)]
     pub fn array<const N: usize>(self, at: usize) -> Option<[u8; N]> {
-        if let Some(bytes) = self.pieces.first()?.get(at..at + N) {
+        if let Some(bytes) = self.first.get(at..at + N) {
             return bytes.try_into().ok();
         }
         (at + N <= self.length).then(|| {
@@ -69,11 +77,15 @@ impl<'a> Bytes<'a> {
         })
     }
 
-    /// Visits what exists of `range`, piece by piece, with each piece's offset in the range.
+    /// Visits what exists of `range`, piece by piece, with each piece's offset in the range. A piece
+    /// may be empty.
     #[inline(always)]
     pub fn for_each(self, range: Range<usize>, mut visit: impl FnMut(usize, &'a [u8])) {
+        if let Some(bytes) = self.first.get(range.clone()) {
+            return visit(0, bytes);
+        }
         let mut at = 0;
-        for piece in self.pieces {
+        for piece in std::iter::once(&self.first).chain(self.rest) {
             let (start, end) = (range.start.max(at), range.end.min(at + piece.len()));
             if start < end {
                 visit(start - range.start, &piece[start - at..end - at]);
@@ -93,7 +105,7 @@ impl<'a> Bytes<'a> {
     #[inline]
     pub fn prefix(self, length: usize) -> Cow<'a, [u8]> {
         let length = length.min(self.length);
-        if let Some(bytes) = self.pieces.first().and_then(|first| first.get(..length)) {
+        if let Some(bytes) = self.first.get(..length) {
             return Cow::Borrowed(bytes);
         }
         let mut bytes = vec![0; length];

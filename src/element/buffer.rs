@@ -15,13 +15,28 @@ impl Packet for gst::Buffer {
     /// A buffer that cannot be mapped reads as empty, and so passes untouched.
     #[inline(always)]
     fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
-        if self.n_memory() != 1 {
-            return read_pieces(self, reader);
-        }
-        match &self.peek_memory(0).map_readable() {
-            Ok(map) => reader(Bytes::new(&[map])),
-            Err(_) => reader(Bytes::new(&[])),
-        }
+        // These outlive the branches that fill them, so that `reader` is called, and can be
+        // inlined, in one place.
+        let (first, second, two, maps, pieces);
+        let bytes = match self.n_memory() {
+            1 => {
+                first = self.peek_memory(0).map_readable();
+                Bytes::one(first.as_deref().unwrap_or_default())
+            }
+            // A payloader's header and payload.
+            2 => {
+                first = self.peek_memory(0).map_readable();
+                second = self.peek_memory(1).map_readable();
+                two = first.as_deref().ok().zip(second.as_deref().ok()).map(<[_; 2]>::from);
+                Bytes::new(two.as_ref().map_or(&[], |two| two))
+            }
+            _ => {
+                maps = map_all(self);
+                pieces = slices(&maps);
+                Bytes::new(&pieces)
+            }
+        };
+        reader(bytes)
     }
 
     fn splice(mut self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
@@ -48,15 +63,15 @@ impl Packet for gst::Buffer {
     }
 }
 
-fn read_pieces<R>(buffer: &gst::BufferRef, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
-    // A payloader's header and payload are worth a way that moves no mapping around.
-    if buffer.n_memory() == 2
-        && let (Ok(first), Ok(second)) =
-            (&buffer.peek_memory(0).map_readable(), &buffer.peek_memory(1).map_readable())
-    {
-        return reader(Bytes::new(&[first, second]));
-    }
+type Map<'a> = gst::MemoryMap<'a, gst::memory::Readable>;
+
+#[inline(never)]
+fn map_all(buffer: &gst::BufferRef) -> SmallVec<[Map<'_>; 4]> {
     let maps = buffer.iter_memories().map(|memory| memory.map_readable());
-    let maps = maps.collect::<Result<SmallVec<[_; 4]>, _>>().unwrap_or_default();
-    reader(Bytes::new(&maps.iter().map(|map| map.as_slice()).collect::<SmallVec<[_; 4]>>()))
+    maps.collect::<Result<_, _>>().unwrap_or_default()
+}
+
+#[inline(never)]
+fn slices<'a>(maps: &'a [Map]) -> SmallVec<[&'a [u8]; 4]> {
+    maps.iter().map(Map::as_slice).collect()
 }

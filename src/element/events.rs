@@ -77,7 +77,7 @@ impl Element<'_> {
         }
         drop(state);
         // Repair goes first, so that a decoder in the same pipeline has it before the media ends.
-        self.finish(chores, false);
+        self.finish(&chores, false);
 
         let order = src.stream_lock();
         self.pump(src, false);
@@ -86,7 +86,7 @@ impl Element<'_> {
         state.follow(id, &event);
         state.dispatch(None, &mut chores);
         drop((state, order));
-        self.finish(chores, false);
+        self.finish(&chores, false);
         accepted
     }
 

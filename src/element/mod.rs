@@ -20,6 +20,7 @@ pub mod properties;
 mod pump;
 mod settings;
 mod signalled;
+mod spares;
 mod state;
 mod stats;
 mod subclass;

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use gst::prelude::*;
 use smallvec::SmallVec;
 
+use super::spares::{self, Spares};
 use crate::codec::time::Nanos;
 
 pub enum Item {
@@ -12,16 +13,14 @@ pub enum Item {
     Event(gst::Event),
 }
 
-impl Item {
-    /// With `follows`, a DISCONT flag spoke of a gap that is filled now. It would cost a
-    /// depayloader a frame.
-    #[inline]
-    pub fn media(mut buffer: gst::Buffer, follows: bool) -> Self {
-        if follows && buffer.flags().contains(gst::BufferFlags::DISCONT) {
-            buffer.make_mut().unset_flags(gst::BufferFlags::DISCONT);
-        }
-        Self::Buffer(buffer)
+/// Media as it leaves. With `follows`, a DISCONT flag spoke of a gap that is filled now. It would
+/// cost a depayloader a frame.
+#[inline(always)]
+pub fn mended((mut buffer, follows): (gst::Buffer, bool)) -> gst::Buffer {
+    if follows && buffer.flags().contains(gst::BufferFlags::DISCONT) {
+        buffer.make_mut().unset_flags(gst::BufferFlags::DISCONT);
     }
+    buffer
 }
 
 pub type Items = SmallVec<[Item; 8]>;
@@ -51,6 +50,7 @@ pub struct Port {
     pub result: FlowResult,
     /// A thread of the pool has been asked to push the queue.
     pub pumping: bool,
+    spares: Spares,
 }
 
 impl Port {
@@ -65,6 +65,7 @@ impl Port {
             eos: false,
             result: OK,
             pumping: false,
+            spares: Spares::default(),
         }
     }
 
@@ -86,18 +87,18 @@ impl Port {
         }
     }
 
-    /// Queues a buffer that the codec has made.
+    pub fn queue_recovered(&mut self, mut buffer: gst::Buffer, time: Option<Nanos>, partial: bool) {
+        let writable = buffer.make_mut();
+        spares::stamp(writable, self.position(time));
+        if partial {
+            writable.set_flags(gst::BufferFlags::CORRUPTED);
+        }
+        self.queue.push_back(Item::Buffer(buffer));
+    }
+
     #[inline]
-    pub fn queue_new(
-        &mut self,
-        mut buffer: gst::Buffer,
-        time: Option<Nanos>,
-        flags: gst::BufferFlags,
-    ) {
-        let (position, made) = (self.position(time), buffer.make_mut());
-        made.set_pts(position);
-        made.set_dts(position);
-        made.set_flags(flags);
+    pub fn queue_repair(&mut self, bytes: &[u8], time: Option<Nanos>) {
+        let buffer = self.spares.fill(bytes, self.position(time));
         self.queue.push_back(Item::Buffer(buffer));
     }
 
@@ -171,21 +172,12 @@ pub fn running_time(segment: Option<&gst::Segment>, buffer: &gst::BufferRef) -> 
     Some(running.nseconds())
 }
 
-/// Pushes items, and buffers that follow each other as one list if `as_list`. Returns the result of
-/// the buffers, if there were any. The caller holds the pad's stream lock.
-#[inline(always)]
-pub fn push(pad: &gst::Pad, items: &mut Items, as_list: bool) -> Option<FlowResult> {
-    if let ([Item::Buffer(_)], false) = (&items[..], as_list)
-        && let Some(Item::Buffer(buffer)) = items.pop()
-    {
-        return Some(pad.push(buffer));
-    }
-    push_many(pad, items, as_list)
-}
-
-fn push_many(pad: &gst::Pad, items: &mut Items, as_list: bool) -> Option<FlowResult> {
-    let (mut result, mut list, room) = (None, None, items.len());
-    let mut note = |new: FlowResult| result = Some(result.unwrap_or(new).and(new));
+/// Pushes items, and buffers that follow each other as one list if `as_list`. `result` becomes that
+/// of the buffers, where a fault stands. The caller holds the pad's stream lock.
+#[inline]
+pub fn push(pad: &gst::Pad, items: &mut Items, as_list: bool, result: &mut Option<FlowResult>) {
+    let (mut list, room) = (None, items.len());
+    let mut note = |new: FlowResult| *result = Some(result.unwrap_or(new).and(new));
     for item in items.drain(..) {
         match item {
             Item::Buffer(buffer) if as_list => {
@@ -199,5 +191,4 @@ fn push_many(pad: &gst::Pad, items: &mut Items, as_list: bool) -> Option<FlowRes
         }
     }
     list.into_iter().for_each(|list| note(pad.push_list(list)));
-    result
 }

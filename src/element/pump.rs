@@ -35,7 +35,7 @@ impl Element<'_> {
             let Some(Port { queue, .. }) = state.port_of(pad) else { continue };
             let mut items = queue.drain(..queue.len().min(*count)).collect();
             drop(state);
-            port::push(pad, &mut items, false);
+            port::push(pad, &mut items, false, &mut None);
         }
     }
 
@@ -61,9 +61,9 @@ impl Element<'_> {
             port.pumping &= !items.is_empty();
             let (last, again) = (port.result, port.pumping);
             drop(state);
-            if let Some(result) =
-                port::push(pad, &mut items, as_list).filter(|&result| result != last)
-            {
+            let mut result = None;
+            port::push(pad, &mut items, as_list, &mut result);
+            if let Some(result) = result.filter(|&result| result != last) {
                 self.note_result(pad, result);
             }
             if !again {
@@ -99,13 +99,13 @@ impl Element<'_> {
     }
 
     /// Does the chores. Returns false if one was an error.
-    pub(super) fn finish(self, chores: Chores, as_list: bool) -> bool {
+    pub(super) fn finish(self, chores: &Chores, as_list: bool) -> bool {
         let mut fine = true;
         for chore in chores {
             match chore {
                 Chore::Push(pad)
-                    if self.shell.decoupled.load(Relaxed) && self.pump_aside(&pad, as_list) => {}
-                Chore::Push(pad) => self.pump(&pad, as_list),
+                    if self.shell.decoupled.load(Relaxed) && self.pump_aside(pad, as_list) => {}
+                Chore::Push(pad) => self.pump(pad, as_list),
                 Chore::PushFirst(..) => {}
                 Chore::Warn(warning @ Warning::PayloadTypeClash { from_the_start: true, .. }) => {
                     gst::element_error!(self.object, gst::LibraryError::Settings, ("{warning}"));
@@ -116,7 +116,7 @@ impl Element<'_> {
                 }
                 Chore::PostStats(stats) => {
                     let _ = self.object.post_message(
-                        gst::message::Element::builder(stats).src(self.object).build(),
+                        gst::message::Element::builder(stats.clone()).src(self.object).build(),
                     );
                 }
                 Chore::NotifyOverhead => self.object.notify("overhead"),
@@ -134,6 +134,6 @@ impl Element<'_> {
             }
             _ => true,
         });
-        self.finish(chores, false);
+        self.finish(&chores, false);
     }
 }

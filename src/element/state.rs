@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use gst::glib;
 use smallvec::SmallVec;
 
-use super::port::{FlowResult, Item, Items, Port, PortId};
+use super::port::{self, Item, Port, PortId};
 use super::subclass::Entry;
 use super::timer::Timer;
 use super::{Element, Kind, Role, Settings, pads, signalled, stats};
@@ -162,30 +162,11 @@ impl State {
         }
     }
 
-    /// As [`Self::dispatch`], and takes what there is for `flow`. Returns its last push's result.
+    /// Whether [`Self::dispatch`] or the stats can have anything to do after a packet.
     #[inline(always)]
-    pub fn dispatch_and_take(
-        &mut self,
-        flow: u8,
-        items: &mut Items,
-        chores: &mut Chores,
-    ) -> Option<FlowResult> {
-        let (id, endpoint) = (PortId::Flow(flow), &mut self.running.as_mut()?.endpoint);
-        let port = self.ports.iter_mut().find(|port| port.id == id)?;
-        port.take(items);
-        // Most packets come alone and go straight on.
-        while let Some((packet, follows)) = endpoint.poll_media(flow) {
-            items.push(Item::media(packet, follows));
-        }
-        let result = port.result;
-        if endpoint.has_output() || self.overhead != endpoint.overhead() {
-            self.dispatch(Some(id), chores);
-            if !items.is_empty() {
-                chores.retain(|chore| !matches!(chore, Chore::PushFirst(..)));
-            }
-            self.port(id)?.take(items);
-        }
-        Some(result)
+    pub fn has_news(&self) -> bool {
+        let Some(Running { endpoint, .. }) = &self.running else { return false };
+        endpoint.has_output() || self.overhead != endpoint.overhead() || self.schedule.interval > 0
     }
 
     /// Queues all that the codec has to emit, and lists what else is due. The caller sees to the
@@ -226,7 +207,13 @@ impl State {
     }
 
     #[inline]
-    pub fn post_stats_if_due(&mut self, now: Nanos, chores: &mut Chores) {
+    pub fn post_stats_if_due(&mut self, chores: &mut Chores) {
+        if let Some(running) = self.running.as_ref().filter(|_| self.schedule.interval > 0) {
+            self.post_stats_by(running.endpoint.now(), chores);
+        }
+    }
+
+    pub fn post_stats_by(&mut self, now: Nanos, chores: &mut Chores) {
         if self.schedule.is_due(now) {
             chores.push(Chore::PostStats(self.stats()));
         }
@@ -256,15 +243,16 @@ impl State {
         let Some(port) = self.port(id).filter(|port| !port.eos) else { return };
         match output {
             Output::Media { packet, follows, .. } => {
-                port.queue.push_back(Item::media(packet, follows))
+                port.queue.push_back(Item::Buffer(port::mended((packet, follows))))
             }
             Output::Recovered { packet, time, partial, .. } => {
-                let flags =
-                    if partial { gst::BufferFlags::CORRUPTED } else { gst::BufferFlags::empty() };
-                port.queue_new(packet, time, flags);
+                port.queue_recovered(packet, time, partial)
             }
             Output::Repair { packet, time, .. } => {
-                port.queue_new(packet, time, gst::BufferFlags::empty())
+                port.queue_repair(&packet, time);
+                if let Some(running) = &mut self.running {
+                    running.endpoint.recycle(packet);
+                }
             }
             Output::Lost { seq, time, duration, maybe_repair, .. } => {
                 port.queue_loss(seq, (time, duration), maybe_repair)

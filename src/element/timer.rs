@@ -89,9 +89,9 @@ impl Element<'_> {
             running.endpoint.handle_timeout(now);
         }
         state.dispatch(None, &mut chores);
-        state.post_stats_if_due(now, &mut chores);
+        state.post_stats_by(now, &mut chores);
         self.arm(&mut state);
         drop(state);
-        self.finish(chores, false);
+        self.finish(&chores, false);
     }
 }

@@ -43,14 +43,39 @@ pub unsafe fn xor<V: Vector>(target: &mut [u8], source: &[u8]) {
     };
     // SAFETY: the caller vouches for the instructions.
     unsafe {
-        // The last vector overlaps the one before it, so it is summed before that one is stored.
+        // Stores between the first and the last vector are aligned. Those two overlap the others,
+        // so they are summed before any store.
+        let head = V::load(target).xor(V::load(source));
         let tail = V::load(&target[last..]).xor(V::load(&source[last..]));
-        let sources = source.chunks_exact(V::BYTES);
-        for (target, source) in target.chunks_exact_mut(V::BYTES).zip(sources) {
-            V::load(target).xor(V::load(source)).store(target);
-        }
+        let aligned = V::BYTES - target.as_ptr().addr() % V::BYTES;
+        let done = xor_strips::<V, 8>(&mut target[..length], &source[..length], aligned);
+        xor_strips::<V, 1>(&mut target[..length], &source[..length], done);
+        head.store(target);
         tail.store(&mut target[last..]);
     }
+}
+
+/// Works from byte `at` on, in strips of `N` vectors. Returns where it stopped.
+///
+/// # Safety
+///
+/// The CPU has `V`'s instructions.
+#[inline(always)]
+unsafe fn xor_strips<V: Vector, const N: usize>(
+    target: &mut [u8],
+    source: &[u8],
+    at: usize,
+) -> usize {
+    let strip = N * V::BYTES;
+    let sources = source[at..].chunks_exact(strip);
+    let done = source.len() - sources.remainder().len();
+    for (target, source) in target[at..].chunks_exact_mut(strip).zip(sources) {
+        for at in (0..N).map(|i| i * V::BYTES) {
+            // SAFETY: the caller vouches for the instructions.
+            unsafe { V::load(&target[at..]).xor(V::load(&source[at..])).store(&mut target[at..]) }
+        }
+    }
+    done
 }
 
 /// # Safety

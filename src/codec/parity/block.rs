@@ -1,13 +1,14 @@
 //! Sums packets into the groups of a code as they pass.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
-use super::code::{Code, Kind};
+use super::code::{Code, Group, Kind};
 use super::sum::Term;
-use super::wire::{Cover, Covers, Format, Level, Members, Outgoing, Signalling};
+use super::wire::{Cover, Format, Level, Members, Outgoing, Signalling};
+use crate::codec::context::Context;
+use crate::codec::pool::Pool;
 use crate::codec::rtp::Head;
 use crate::codec::time::Nanos;
 
@@ -40,17 +41,37 @@ impl Layout {
     }
 }
 
-#[derive(Default)]
 struct Sum {
+    /// The bytes of each body that it takes.
+    level: Range<usize>,
+    /// What its first packet makes of a cover's members.
+    lone: Members,
     head: Head,
     bytes: Vec<u8>,
-    covers: Covers,
+    covers: Vec<Cover>,
     packets: usize,
     protects: u64,
     sent: bool,
 }
 
 impl Sum {
+    fn new(group: &Group, code: &Code, by_offsets: bool) -> Self {
+        Self {
+            level: code.levels()[group.level].clone(),
+            lone: match group.kind {
+                _ if !by_offsets => Members::Mask(1),
+                Kind::Column { stride } => Members::Stride { step: stride, count: 1 },
+                _ => Members::Stride { step: 1, count: 1 },
+            },
+            head: Head::default(),
+            bytes: Vec::new(),
+            covers: Vec::new(),
+            packets: 0,
+            protects: 0,
+            sent: false,
+        }
+    }
+
     fn clear(&mut self) {
         self.bytes.clear();
         self.covers.clear();
@@ -64,9 +85,9 @@ impl Sum {
         }
     }
 
-    /// With `step`, the group is one that offsets describe.
     #[inline(always)]
-    fn note(&mut self, ssrc: u32, seq: u16, step: Option<u8>) {
+    fn add(&mut self, term: &Term, (ssrc, seq): (u32, u16)) {
+        self.head ^= term.head;
         self.packets += 1;
         let ssrc = Some(ssrc);
         match self.covers.iter_mut().find(|cover| cover.ssrc == ssrc) {
@@ -74,17 +95,19 @@ impl Sum {
                 Members::Mask(mask) => *mask |= 1 << seq.wrapping_sub(cover.base),
                 Members::Stride { count, .. } => *count += 1,
             },
-            None => self.covers.push(Cover {
-                ssrc,
-                base: seq,
-                members: step.map_or(Members::Mask(1), |step| Members::Stride { step, count: 1 }),
-            }),
+            None => self.covers.push(Cover { ssrc, base: seq, members: self.lone }),
         }
+        term.add_to(&mut self.bytes, 0, &self.level);
+    }
+
+    #[inline]
+    fn as_level(&self) -> Level<'_> {
+        let length = if self.level.end == usize::MAX { self.bytes.len() } else { self.level.len() };
+        Level { covers: &self.covers, sum: &self.bytes, length }
     }
 }
 
 /// One pass through the code's pattern.
-#[derive(Default)]
 struct Round {
     sums: Vec<Sum>,
     /// The packets it has taken.
@@ -96,11 +119,12 @@ pub struct Block {
     code: Arc<Code>,
     layout: Layout,
     by_offsets: bool,
-    /// More than one only where groups reach into the next period.
-    rounds: VecDeque<Round>,
-    spare: Option<Round>,
-    /// Packets since the newest round began; zero when the next packet begins one.
-    phase: usize,
+    /// The first `open` are under way, oldest first, and the others are spare. More than one is
+    /// open only where groups reach into the next period.
+    rounds: Vec<Round>,
+    open: usize,
+    /// Packets until the next round begins; zero when the next packet begins one.
+    left: usize,
     /// Numbers have been left out since the block was last empty.
     irregular: bool,
 }
@@ -111,9 +135,9 @@ impl Block {
             by_offsets: layout.uses_offsets(&code),
             code,
             layout,
-            rounds: VecDeque::new(),
-            spare: None,
-            phase: 0,
+            rounds: Vec::new(),
+            open: 0,
+            left: 0,
             irregular: false,
         }
     }
@@ -121,91 +145,100 @@ impl Block {
     /// Whether the next packet would begin a period of a code other than `code`.
     #[inline]
     pub fn should_change_to(&self, code: &Arc<Code>) -> bool {
-        self.phase == 0 && !Arc::ptr_eq(&self.code, code)
+        self.is_at_boundary() && !Arc::ptr_eq(&self.code, code)
     }
 
     /// Whether the next packet would begin a period.
+    #[inline]
     pub fn is_at_boundary(&self) -> bool {
-        self.phase == 0
+        self.left == 0
+    }
+
+    /// Whether it is in mid-period and has left no number out, so that the next number fits.
+    #[inline]
+    pub fn expects_next(&self) -> bool {
+        !self.is_at_boundary() && !self.irregular
     }
 
     pub fn is_empty(&self) -> bool {
-        self.rounds.is_empty()
+        self.open == 0
     }
 
     /// When the block has to be closed.
     pub fn deadline(&self) -> Option<Nanos> {
-        self.rounds.front().map(|round| round.deadline)
+        self.rounds[..self.open].first().map(|round| round.deadline)
     }
 
     /// Whether the open groups can name this packet; if not, close the block first.
     #[inline]
     pub fn has_room(&mut self, ssrc: u32, seq: u16, follows: bool) -> bool {
         self.irregular = !self.is_empty() && (self.irregular || !follows);
-        let reach = self.layout.format.reach();
         let fits = |round: &Round| {
-            let mut groups = self.code.joined_at(round.taken).iter();
-            groups.all(|&group| round.sums[usize::from(group)].has_room(ssrc, seq, reach))
+            let (reach, groups) = (self.layout.format.reach(), self.code.at(round.taken).0);
+            groups.iter().all(|&group| round.sums[usize::from(group)].has_room(ssrc, seq, reach))
         };
-        !self.irregular || (!self.by_offsets && self.rounds.iter().all(fits))
+        !self.irregular || (!self.by_offsets && self.rounds[..self.open].iter().all(fits))
     }
 
-    /// Adds a packet, and appends the repair packets that are then due. A round that it begins gets
-    /// the `deadline`. Returns false if it joined no group.
+    /// Adds a packet, and appends the repair packets that are then due. Returns false if it joined
+    /// no group.
     #[inline(always)]
-    pub fn add(
+    pub fn add<P>(
         &mut self,
         term: &Term,
-        (ssrc, seq): (u32, u16),
-        deadline: Nanos,
-        written: &mut Vec<Written>,
+        id: (u32, u16),
+        written: &mut VecDeque<Written>,
+        cx: &mut Context<P>,
     ) -> bool {
-        let code = &*self.code;
-        if self.phase == 0 {
-            let mut round = self.spare.take().unwrap_or_default();
-            round.sums.resize_with(code.groups().len(), Sum::default);
-            (round.taken, round.deadline) = (0, deadline);
-            self.rounds.push_back(round);
+        if self.is_at_boundary() {
+            self.begin_round(cx.closing_time());
         }
-        self.phase = if self.phase + 1 == code.period() { 0 } else { self.phase + 1 };
-
-        let mut joined = false;
-        for round in &mut self.rounds {
-            for &number in code.joined_at(round.taken) {
-                let (group, sum) =
-                    (&code.groups()[usize::from(number)], &mut round.sums[usize::from(number)]);
-                sum.head ^= term.head;
-                term.add_to(&mut sum.bytes, 0, &code.levels()[group.level]);
-                let step = match group.kind {
-                    _ if !self.by_offsets => None,
-                    Kind::Column { stride } => Some(stride),
-                    _ => Some(1),
-                };
-                sum.note(ssrc, seq, step);
-                sum.protects += u64::from(!joined);
-                joined = true;
-            }
+        self.left -= 1;
+        let (code, mut joined, mut ended) = (&*self.code, false, false);
+        for round in &mut self.rounds[..self.open] {
+            let (joins, dues) = code.at(round.taken);
             round.taken += 1;
-            for &number in code.due_at(round.taken - 1) {
-                written.push(round.write(number.into(), code, self.layout, false));
+            for &number in joins {
+                let sum = &mut round.sums[usize::from(number)];
+                sum.protects += u64::from(!std::mem::replace(&mut joined, true));
+                sum.add(term, id);
             }
+            for &number in dues {
+                round.write(number.into(), (code, self.layout), false, (written, &mut cx.pool));
+            }
+            ended |= round.taken == code.span();
         }
-        if self.rounds.front().is_some_and(|round| round.taken == code.span()) {
-            self.recycle();
+        if ended {
+            self.end_round();
         }
         joined
     }
 
-    fn recycle(&mut self) {
-        self.spare = self.rounds.pop_front();
-        self.spare.iter_mut().flat_map(|round| &mut round.sums).for_each(Sum::clear);
+    #[inline]
+    fn begin_round(&mut self, deadline: Nanos) {
+        if self.open == self.rounds.len() {
+            let sum = |group| Sum::new(group, &self.code, self.by_offsets);
+            let sums = self.code.groups().iter().map(sum).collect();
+            self.rounds.push(Round { sums, taken: 0, deadline });
+        }
+        let round = &mut self.rounds[self.open];
+        (round.taken, round.deadline) = (0, deadline);
+        (self.open, self.left) = (self.open + 1, self.code.period());
+    }
+
+    /// Makes the oldest round a spare one.
+    #[inline]
+    fn end_round(&mut self) {
+        self.rounds[0].sums.iter_mut().for_each(Sum::clear);
+        (1..self.open).for_each(|at| self.rounds.swap(at - 1, at));
+        self.open -= 1;
     }
 
     /// Ends the block early and appends the repair packets for what it has. Returns the number of
     /// packets left without any: a broadcast format sends no unfinished group.
-    pub fn close(&mut self, written: &mut Vec<Written>) -> u64 {
-        let (mut unprotected, mut sent) = (0, Vec::<Covers>::new());
-        while let Some(round) = self.rounds.front_mut() {
+    pub fn close(&mut self, written: &mut VecDeque<Written>, pool: &mut Pool) -> u64 {
+        let (mut unprotected, mut sent) = (0, Vec::new());
+        while let Some(round) = self.rounds[..self.open].first_mut() {
             let code = &*self.code;
             let higher_waits = round.sums.iter().any(|sum| sum.packets > 0 && !sum.sent);
             for (number, group) in code.groups().iter().enumerate() {
@@ -221,12 +254,12 @@ impl Block {
                     unprotected += sum.protects;
                 } else if !sent.contains(&sum.covers) {
                     sent.push(sum.covers.clone());
-                    written.push(round.write(number, code, self.layout, true));
+                    round.write(number, (code, self.layout), true, (written, pool));
                 }
             }
-            self.recycle();
+            self.end_round();
         }
-        (self.phase, self.irregular) = (0, false);
+        (self.left, self.irregular) = (0, false);
         unprotected
     }
 }
@@ -234,39 +267,44 @@ impl Block {
 impl Round {
     /// Writes the group `number`, with the higher levels that end at the latest packet, or with all
     /// of them if `closing`.
-    fn write(&mut self, number: usize, code: &Code, layout: Layout, closing: bool) -> Written {
-        let mut numbers = SmallVec::<[usize; 4]>::from_slice(&[number]);
+    #[inline(never)]
+    fn write(
+        &mut self,
+        number: usize,
+        (code, layout): (&Code, Layout),
+        closing: bool,
+        (written, pool): (&mut VecDeque<Written>, &mut Pool),
+    ) {
+        let mut higher: &[u16] = &[];
         if code.levels().len() > 1 {
-            let latest = code.joined_at(self.taken - 1)[1..].iter().map(|&n| usize::from(n));
-            numbers.extend(latest.take_while(|&n| closing || code.groups()[n].due < self.taken));
+            let latest = &code.at(self.taken - 1).0[1..];
+            let ends = |&&n: &&u16| closing || code.groups()[usize::from(n)].due < self.taken;
+            higher = &latest[..latest.iter().take_while(ends).count()];
         }
-        let level = |&number: &usize| {
-            let (sum, bytes) = (&self.sums[number], &code.levels()[code.groups()[number].level]);
-            Level {
-                covers: &sum.covers,
-                sum: &sum.bytes,
-                length: if bytes.end == usize::MAX { sum.bytes.len() } else { bytes.len() },
-            }
-        };
         let (group, sum) = (&code.groups()[number], &self.sums[number]);
-        let reaches = sum.covers.iter().all(|cover| cover.members.span() <= layout.format.reach());
+        let levels: &[Level] = if higher.is_empty() {
+            &[sum.as_level()]
+        } else {
+            let higher = higher.iter().map(|&n| &self.sums[usize::from(n)]);
+            &[sum].into_iter().chain(higher).map(Sum::as_level).collect::<Vec<_>>()
+        };
+        let reaches = |cover: &Cover| cover.members.span() <= layout.format.reach();
         let signalling = match layout.signalling {
-            Signalling::Auto if reaches => Signalling::Mask,
+            Signalling::Auto if sum.covers.iter().all(reaches) => Signalling::Mask,
             Signalling::Auto => Signalling::Offsets,
             Signalling::OutOfBand if sum.packets < group.offsets.len() => Signalling::Offsets,
             other => other,
         };
-        let bytes = layout.format.write(&Outgoing {
-            head: sum.head,
-            kind: group.kind,
-            signalling,
-            levels: &numbers.iter().map(level).collect::<SmallVec<[_; 2]>>(),
-        });
-        numbers.iter().for_each(|&number| self.sums[number].sent = true);
-        Written {
+        let parity = Outgoing { head: sum.head, kind: group.kind, signalling, levels };
+        let bytes = layout.format.write(&parity, pool.take());
+
+        higher.iter().for_each(|&n| self.sums[usize::from(n)].sent = true);
+        let sum = &mut self.sums[number];
+        sum.sent = true;
+        written.push_back(Written {
             bytes,
             kind: group.kind,
-            protects: std::mem::take(&mut self.sums[number].protects),
-        }
+            protects: std::mem::take(&mut sum.protects),
+        });
     }
 }

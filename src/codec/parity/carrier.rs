@@ -86,6 +86,7 @@ impl Carrier {
 
     pub fn forget(&mut self) {
         self.waiting.clear();
+        self.overdue = false;
     }
 
     /// Takes a repair packet, and sends it unless it has to wait.
@@ -117,7 +118,7 @@ impl Carrier {
     }
 
     /// Sends a media packet.
-    #[inline]
+    #[inline(always)]
     pub fn pass<P: Packet>(
         &mut self,
         mut packet: P,
@@ -125,35 +126,55 @@ impl Carrier {
         step: Step,
         out: &mut Outlet<P>,
     ) {
-        let fixed = &header.fixed;
-        let (config, mut blocks) = (out.config, Vec::new());
-        match config.carriage {
-            Carriage::Separate => self.spread(out),
-            Carriage::SharedSequence { .. } => {
-                self.markers_seen |= fixed.marker;
-                self.mid_frame = self.markers_seen && !fixed.marker;
-            }
-            Carriage::Red { .. } => blocks = self.take_blocks(header, out),
+        let (config, fixed) = (out.config, &header.fixed);
+        if config.carriage == Carriage::Separate && !self.is_idle() {
+            self.spread(out);
         }
         let seq = self.number(fixed.seq, step);
+        if config.carriage != Carriage::Separate || seq != fixed.seq {
+            packet = self.rewrite(packet, header, seq, out);
+        }
         // One repair flow serves all streams of a shared block, so it keeps the first one's name.
-        let keep_name = config.multi_ssrc && self.named;
-        self.stream = (if keep_name { self.stream.0 } else { fixed.ssrc }, fixed.timestamp);
-        self.named = true;
+        if !(config.multi_ssrc && self.named) {
+            (self.stream.0, self.named) = (fixed.ssrc, true);
+        }
+        self.stream.1 = fixed.timestamp;
         if step != Step::Old {
             self.highest = fixed.seq;
         }
         if matches!(step, Step::First | Step::Restart) {
             self.shifts.clear();
         }
-        if let Some(red_pt) = config.carriage.red_pt() {
-            packet = red::wrap(packet, header, (red_pt, seq), (config.flow.pt, &blocks));
-        } else if seq != fixed.seq {
-            packet.overwrite(2, &seq.to_be_bytes());
-        }
         if config.send_media {
             out.cx.pass(0, packet);
         }
+    }
+
+    /// A media packet as the carriage sends it, under the number `seq`.
+    #[inline(never)]
+    fn rewrite<P: Packet>(
+        &mut self,
+        mut packet: P,
+        header: &Header,
+        seq: u16,
+        out: &mut Outlet<P>,
+    ) -> P {
+        let (config, mut blocks) = (out.config, Vec::new());
+        match config.carriage {
+            Carriage::Separate => {}
+            Carriage::SharedSequence { .. } => {
+                self.markers_seen |= header.fixed.marker;
+                self.mid_frame = self.markers_seen && !header.fixed.marker;
+            }
+            Carriage::Red { .. } => blocks = self.take_blocks(header, out),
+        }
+        if let Some(red_pt) = config.carriage.red_pt() {
+            return red::wrap(packet, header, (red_pt, seq), (config.flow.pt, &blocks));
+        }
+        if seq != header.fixed.seq {
+            packet.overwrite(2, &seq.to_be_bytes());
+        }
+        packet
     }
 
     /// The number under which a media packet leaves.
@@ -207,11 +228,7 @@ impl Carrier {
     }
 
     /// Spreads a matrix's columns evenly over the next matrix, as SMPTE 2022-1 senders do.
-    #[inline]
     fn spread<P: Packet>(&mut self, out: &mut Outlet<P>) {
-        if self.waiting.is_empty() {
-            return;
-        }
         if self.countdown == 0
             && let Some((written, _)) = self.waiting.pop_front()
         {

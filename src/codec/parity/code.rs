@@ -39,9 +39,10 @@ pub struct Code {
     groups: Vec<Group>,
     /// The bytes after the fixed header that each level protects; `usize::MAX` ends "all the rest".
     levels: Vec<Range<usize>>,
-    /// For each offset, the groups that its packet joins, and those of level 0 that are then due.
-    joins: Table,
-    dues: Table,
+    /// For each offset: where its groups start in `entries`, how many of them its packet joins, and
+    /// how many after those are then due.
+    places: Vec<[u32; 3]>,
+    entries: Vec<u16>,
 }
 
 pub const ALL_BYTES: Range<usize> = 0..usize::MAX;
@@ -49,16 +50,21 @@ pub const ALL_BYTES: Range<usize> = 0..usize::MAX;
 impl Code {
     pub(super) fn new(period: usize, groups: Vec<Group>, levels: Vec<Range<usize>>) -> Self {
         let span = groups.iter().map(|group| group.due + 1).fold(period, usize::max);
-        let numbered = || groups.iter().enumerate();
-        let joins = numbered().flat_map(|(i, group)| group.offsets.iter().map(move |&at| (at, i)));
-        let dues = numbered().filter(|(_, group)| group.level == 0);
-        Self {
-            joins: Table::new(span, joins.collect()),
-            dues: Table::new(span, dues.map(|(i, group)| (group.due, i)).collect()),
-            period,
-            groups,
-            levels,
+        let mut listed = Vec::new();
+        for (number, group) in groups.iter().enumerate() {
+            listed.extend(group.offsets.iter().map(|&offset| (offset, false, number as u16)));
+            listed.extend((group.level == 0).then_some((group.due, true, number as u16)));
         }
+        listed.sort_unstable();
+        let start = |key| listed.partition_point(|&(offset, due, _)| (offset, due) < key) as u32;
+        let place = |offset| {
+            let [joins, dues, end] =
+                [(offset, false), (offset, true), (offset + 1, false)].map(start);
+            [joins, dues - joins, end - dues]
+        };
+        let places = (0..span).map(place).collect();
+        let entries = listed.iter().map(|entry| entry.2).collect();
+        Self { period, groups, levels, places, entries }
     }
 
     /// `l` columns by `d` rows. Columns go out together at the end of the block, so that a burst of
@@ -100,7 +106,7 @@ impl Code {
 
     /// In one period.
     pub fn repair_packets(&self) -> usize {
-        self.dues.entries.len()
+        self.groups.iter().filter(|group| group.level == 0).count()
     }
 
     /// The most packets from the first to the last of one group.
@@ -111,7 +117,7 @@ impl Code {
 
     /// The packets that one round of the pattern takes until its last group is due.
     pub(super) fn span(&self) -> usize {
-        self.joins.starts.len() - 1
+        self.places.len()
     }
 
     pub(super) fn groups(&self) -> &[Group] {
@@ -122,36 +128,11 @@ impl Code {
         &self.levels
     }
 
-    #[inline]
-    pub(super) fn joined_at(&self, offset: usize) -> &[u16] {
-        self.joins.get(offset)
-    }
-
-    #[inline]
-    pub(super) fn due_at(&self, offset: usize) -> &[u16] {
-        self.dues.get(offset)
-    }
-}
-
-/// A short list of groups for each offset.
-#[derive(Clone, Debug, PartialEq, Eq)]
-struct Table {
-    starts: Vec<u32>,
-    entries: Vec<u16>,
-}
-
-impl Table {
-    fn new(offsets: usize, mut pairs: Vec<(usize, usize)>) -> Self {
-        pairs.sort_unstable();
-        let start = |offset| pairs.partition_point(|pair| pair.0 < offset) as u32;
-        Self {
-            starts: (0..=offsets).map(start).collect(),
-            entries: pairs.iter().map(|pair| pair.1 as u16).collect(),
-        }
-    }
-
-    #[inline]
-    fn get(&self, offset: usize) -> &[u16] {
-        &self.entries[self.starts[offset] as usize..self.starts[offset + 1] as usize]
+    /// The groups that the packet at `offset` joins, and those of level 0 that are then due.
+    #[inline(always)]
+    pub(super) fn at(&self, offset: usize) -> (&[u16], &[u16]) {
+        let [start, joins, dues] = self.places[offset].map(|number| number as usize);
+        let (joins, rest) = self.entries[start..].split_at(joins);
+        (joins, &rest[..dues])
     }
 }

@@ -51,28 +51,36 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         let (config, flows, tools) = (&self.config, &mut self.flows, &mut self.tools);
         let mut out = Outlet { config, flows, cx };
         // The packet is summed while it is lent, and sent afterwards, so that it is read once.
-        let summed = packet.read(|bytes| {
-            let header = Header::parse(bytes)?;
-            let clash = [Some(config.flow.pt), config.row_pt].contains(&Some(header.fixed.pt));
-            if !Sources::<Protection<P>>::admit(&header, clash, out.cx) {
-                return None;
-            }
-            let sender = self.sources.get(header.fixed.ssrc, out.cx, |old, cx| {
-                let flows = &mut *out.flows;
-                old.state.finish(tools, &mut Outlet { config, flows, cx });
-            });
-            let step = sender.step(&header, out.cx);
-            let protection = if config.multi_ssrc { &mut self.shared } else { &mut sender.state };
-            let ended = protection.add((&packet, bytes), &header, (step, arrival), tools, &mut out);
-            Some((protection, header, step, ended))
-        });
-        let Some((protection, header, step, ended)) = summed else {
+        let mut header = None;
+        let summed = packet.read(
+            #[inline(always)]
+            |bytes| {
+                header = Header::parse(bytes);
+                let header = header.as_ref()?;
+                let clash =
+                    header.fixed.pt == config.flow.pt || Some(header.fixed.pt) == config.row_pt;
+                if !Sources::<Protection<P>>::admit(header, clash, out.cx) {
+                    return None;
+                }
+                let sender = self.sources.get(header.fixed.ssrc, out.cx, |old, cx| {
+                    let flows = &mut *out.flows;
+                    old.state.finish(tools, &mut Outlet { config, flows, cx });
+                });
+                let step = sender.step(header, out.cx);
+                let protection =
+                    if config.multi_ssrc { &mut self.shared } else { &mut sender.state };
+                let ended =
+                    protection.add((&packet, bytes), header, (step, arrival), tools, &mut out);
+                Some((protection, step, ended))
+            },
+        );
+        let (Some((protection, step, ended)), Some(header)) = (summed, &header) else {
             return cx.pass(0, packet);
         };
         if config.retransmit && step != Step::Old {
-            self.history.keep(packet.clone(), &header, out.cx);
+            self.history.keep(packet.clone(), header, out.cx);
         }
-        protection.send(packet, &header, (step, ended), tools, &mut out);
+        protection.send(packet, header, (step, ended), tools, &mut out);
     }
 
     fn handle_timeout(&mut self, cx: &mut Context<P>) {

@@ -1,5 +1,6 @@
 //! The protection of one stream: when its blocks close, by their shape, by a budget or by time.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::block::{Block, Layout, MAX_STREAMS, Written};
@@ -19,7 +20,7 @@ const MAX_DESIGNS: usize = 64;
 /// What the streams of an encoder use in turn.
 #[derive(Default)]
 pub struct Tools {
-    written: Vec<Written>,
+    written: VecDeque<Written>,
     designs: Vec<((Design, usize, usize), Arc<Code>)>,
 }
 
@@ -76,6 +77,7 @@ fn layout(config: &EncoderConfig) -> Layout {
     Layout { format: config.format, signalling: config.signalling }
 }
 
+#[inline(always)]
 fn reading(config: &EncoderConfig) -> Reading<'_> {
     Reading::new(Some(config.format), config.carriage, Some(&config.blanks))
 }
@@ -83,7 +85,7 @@ fn reading(config: &EncoderConfig) -> Reading<'_> {
 impl<P: Packet> Protection<P> {
     /// Takes a packet into the open block; [`Self::send`] must follow. Returns true if the block
     /// ends with it.
-    #[inline]
+    #[inline(always)]
     pub fn add(
         &mut self,
         (packet, bytes): (&P, Bytes),
@@ -100,26 +102,38 @@ impl<P: Packet> Protection<P> {
             self.close(tools, out);
         }
         self.carrier.prepare(header, step, out);
-        // A block that is open ends as it began.
-        let shaped = self.block.as_ref().is_some_and(|block| !block.is_at_boundary());
-        match out.cx.rates.filter(|_| !shaped) {
-            Some(rates) => self.hold(packet, header, (step, arrival), rates, tools, out),
-            None => self.sum(bytes, header, step, tools, out),
+        let seq = self.carrier.number(header.fixed.seq, step);
+        let follows = seq == self.last_seq.wrapping_add(1) && !out.config.multi_ssrc;
+        if !(follows && self.block.as_ref().is_some_and(Block::expects_next)) {
+            // A block that is open ends as it began.
+            if let Some(rates) = out.cx.rates
+                && self.block.as_ref().is_none_or(Block::is_at_boundary)
+            {
+                return self.hold(packet, header, (step, arrival), rates, tools, out);
+            }
+            self.make_room((header.fixed.ssrc, seq), follows, tools, out);
         }
+        // Closing may have taken numbers for repair packets.
+        self.last_seq = self.carrier.number(header.fixed.seq, step);
+        let (term, id) =
+            (reading(out.config).term(bytes, header), (header.fixed.ssrc, self.last_seq));
+        let Some(block) = &mut self.block else { return false };
+        if !block.add(&term, id, &mut tools.written, out.cx) {
+            out.cx.stats.unprotected += 1;
+        }
+        block.is_at_boundary()
     }
 
+    /// Sees to it that there is a block, of the current code if it can be, which can name a packet.
     #[inline]
-    fn sum(
+    fn make_room(
         &mut self,
-        bytes: Bytes,
-        header: &Header,
-        step: Step,
+        (ssrc, seq): (u32, u16),
+        follows: bool,
         tools: &mut Tools,
         out: &mut Outlet<P>,
-    ) -> bool {
-        let (config, ssrc) = (out.config, header.fixed.ssrc);
-        let seq = self.carrier.number(header.fixed.seq, step);
-        let follows = seq == self.last_seq.wrapping_add(1) && !config.multi_ssrc;
+    ) {
+        let config = out.config;
         let stale = self.block.as_ref().is_none_or(|block| block.should_change_to(&config.code));
         if stale || !self.block.as_mut().is_some_and(|block| block.has_room(ssrc, seq, follows)) {
             self.close(tools, out);
@@ -127,19 +141,12 @@ impl<P: Packet> Protection<P> {
         }
         let block =
             self.block.get_or_insert_with(|| Block::new(config.code.clone(), layout(config)));
-        // Closing may have taken numbers for repair packets.
-        self.last_seq = self.carrier.number(header.fixed.seq, step);
-        let deadline = out.cx.closing_time();
         if block.is_empty() && !config.format.is_broadcast() {
-            out.cx.wake_at(deadline);
+            out.cx.wake_at(out.cx.closing_time());
         }
-        let term = reading(config).term(bytes, header);
-        if !block.add(&term, (ssrc, self.last_seq), deadline, &mut tools.written) {
-            out.cx.stats.unprotected += 1;
-        }
-        block.is_at_boundary()
     }
 
+    #[inline(never)]
     fn hold(
         &mut self,
         packet: &P,
@@ -196,13 +203,13 @@ impl<P: Packet> Protection<P> {
         for (packet, header) in self.batch.drain(..) {
             packet.read(|bytes| {
                 let term = reading(config).term(bytes, &header);
-                block.add(&term, (header.fixed.ssrc, header.fixed.seq), 0, &mut tools.written);
+                block.add(&term, (header.fixed.ssrc, header.fixed.seq), &mut tools.written, out.cx);
             });
         }
     }
 
     /// Sends the packet that was just added, and the repair packets that follow it.
-    #[inline]
+    #[inline(always)]
     pub fn send(
         &mut self,
         packet: P,
@@ -212,6 +219,9 @@ impl<P: Packet> Protection<P> {
         out: &mut Outlet<P>,
     ) {
         self.carrier.pass(packet, header, step, out);
+        if tools.written.is_empty() && self.carrier.is_idle() {
+            return self.carrier_deadline = None;
+        }
         self.submit(block_ended, tools, out);
         if out.config.format.is_broadcast() {
             // Columns wait for the next matrix, unless the input stops.
@@ -219,12 +229,9 @@ impl<P: Packet> Protection<P> {
         }
     }
 
-    #[inline]
     fn submit(&mut self, block_ended: bool, tools: &mut Tools, out: &mut Outlet<P>) {
-        if !tools.written.is_empty() {
-            for written in tools.written.drain(..) {
-                self.carrier.submit(written, out);
-            }
+        while let Some(written) = tools.written.pop_front() {
+            self.carrier.submit(written, out);
         }
         self.carrier.settle(block_ended, out);
         if self.carrier.is_idle() {
@@ -238,7 +245,7 @@ impl<P: Packet> Protection<P> {
 
     fn close(&mut self, tools: &mut Tools, out: &mut Outlet<P>) {
         if let Some(block) = &mut self.block {
-            out.cx.stats.unprotected += block.close(&mut tools.written);
+            out.cx.stats.unprotected += block.close(&mut tools.written, &mut out.cx.pool);
         }
         self.encode_batch(tools, out);
         self.submit(true, tools, out);

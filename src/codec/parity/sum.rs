@@ -2,8 +2,6 @@
 
 use std::ops::Range;
 
-use smallvec::SmallVec;
-
 use super::{Carriage, Format};
 use crate::codec::kernel::Kernel;
 use crate::codec::packet::Bytes;
@@ -45,8 +43,8 @@ impl Blanks {
         self.0.is_empty()
     }
 
-    /// The bytes to count as zero in a packet whose payload starts where `header` ends (RFC 8285).
-    fn find(&self, header: &[u8], extension: usize, found: &mut SmallVec<[Range<usize>; 4]>) {
+    /// Visits the bytes to count as zero in a packet whose payload starts where `header` ends (RFC 8285).
+    fn find(&self, header: &[u8], extension: usize, found: &mut dyn FnMut(Range<usize>)) {
         let two_byte = match [header[extension], header[extension + 1]] {
             [0xbe, 0xde] => false,
             [0x10, 0..=15] => true,
@@ -65,7 +63,7 @@ impl Blanks {
                 && from < length
                 && at <= header.len()
             {
-                found.push(data + from..at);
+                found(data + from..at);
             }
         }
     }
@@ -100,29 +98,22 @@ impl<'a> Reading<'a> {
 
     /// The packet as a term of a sum.
     #[inline(always)]
-    pub fn term<'b>(self, bytes: Bytes<'b>, header: &Header) -> Term<'b> {
-        let mut term = Term {
-            head: self.head(header),
-            bytes,
-            start: if self.bare { header.payload.start } else { FIXED_LENGTH },
-            blanks: SmallVec::new(),
-        };
-        if let Some(blanks) = self.blanks
-            && term.head.flags() & rtp::EXTENSION != 0
-        {
-            let before_payload = bytes.prefix(header.payload.start);
-            blanks.find(&before_payload, header.fixed.csrc_end(), &mut term.blanks);
-        }
-        term
+    pub fn term(self, bytes: Bytes<'a>, header: &'a Header) -> Term<'a> {
+        let head = self.head(header);
+        let start = if self.bare { header.payload.start } else { FIXED_LENGTH };
+        let blanks = self.blanks.filter(|_| head.flags() & rtp::EXTENSION != 0);
+        Term { head, bytes, start, header, blanks }
     }
 }
 
 /// A packet's part in a sum: its head, and its body of `head.length()` bytes.
+#[derive(Clone, Copy)]
 pub struct Term<'a> {
     pub head: Head,
     bytes: Bytes<'a>,
     start: usize,
-    blanks: SmallVec<[Range<usize>; 4]>,
+    header: &'a Header,
+    blanks: Option<&'a Blanks>,
 }
 
 impl Term<'_> {
@@ -131,12 +122,19 @@ impl Term<'_> {
     pub fn add_to(&self, sum: &mut Vec<u8>, at: usize, range: &Range<usize>) {
         let end = self.start + range.end.min(self.head.length().into());
         let start = self.start + range.start;
+        if start >= end {
+            return;
+        }
         self.bytes.for_each(start..end, |offset, piece| add(sum, at + offset, piece));
-        // Adding them a second time takes them out again.
-        for blank in &self.blanks {
-            let from = blank.start.max(start);
-            let undo = |offset, piece| add(sum, at + from - start + offset, piece);
-            self.bytes.for_each(from..blank.end.min(end), undo);
+        if let Some(blanks) = self.blanks {
+            let header = self.bytes.prefix(self.header.payload.start);
+            // Adding them a second time takes them out again.
+            blanks.find(&header, self.header.fixed.csrc_end(), &mut |blank| {
+                let from = blank.start.max(start);
+                if from < blank.end.min(end) {
+                    add(sum, at + from - start, &header[from..blank.end.min(end)]);
+                }
+            });
         }
     }
 }
@@ -144,16 +142,21 @@ impl Term<'_> {
 /// Adds `bytes` to `sum` from `at` on. A sum that is too short counts as ending in zeros.
 #[inline(always)]
 pub fn add(sum: &mut Vec<u8>, at: usize, bytes: &[u8]) {
+    match sum.get_mut(at..at + bytes.len()) {
+        Some(target) => Kernel::active().xor(target, bytes),
+        None => add_beyond(sum, at, bytes),
+    }
+}
+
+fn add_beyond(sum: &mut Vec<u8>, at: usize, bytes: &[u8]) {
     if sum.len() < at {
         sum.resize(at, 0);
     }
-    let (overlap, rest) = bytes.split_at(bytes.len().min(sum.len() - at));
+    let (overlap, rest) = bytes.split_at(sum.len() - at);
     if !overlap.is_empty() {
         Kernel::active().xor(&mut sum[at..at + overlap.len()], overlap);
     }
-    if !rest.is_empty() {
-        sum.extend_from_slice(rest);
-    }
+    sum.extend_from_slice(rest);
 }
 
 #[cfg(test)]

@@ -142,7 +142,7 @@ impl<P: Packet> Protection<P> {
             Some((full, repair)) => (repair * media).div_ceil(full),
             None => self.budget.spend(),
         };
-        let packets = self.block.close(&config.parameters, self.name, wanted);
+        let packets = self.block.close(&config.parameters, self.name, wanted, &mut out.cx.pool);
         self.name = self.name.wrapping_add(1);
         if packets.is_empty() {
             out.cx.stats.unprotected += media as u64;

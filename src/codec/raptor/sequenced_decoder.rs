@@ -83,7 +83,7 @@ impl<P: Packet> Sources<P> for View<'_, P> {
 
     fn expects(&self, esi: u32, _flow: u8, packet: &[u8]) -> bool {
         let seq = (self.key.packets.start + Index::from(esi / self.per_packet)) as u16;
-        let header = Header::parse(crate::codec::Bytes::new(&[packet]));
+        let header = Header::parse(crate::codec::Bytes::one(packet));
         header.is_some_and(|header| (header.fixed.ssrc, header.fixed.seq) == (self.ssrc, seq))
     }
 }

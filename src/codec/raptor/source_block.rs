@@ -9,6 +9,7 @@ use super::block::{Accumulator, Path, Shape};
 use super::payload_id::RepairId;
 use super::{Fountain, Parameters, selection};
 use crate::codec::packet::Packet;
+use crate::codec::pool::Pool;
 use crate::codec::rtp::FIXED_LENGTH;
 
 type Esis = smallvec::SmallVec<[u32; 8]>;
@@ -134,8 +135,14 @@ impl<P: Packet> SourceBlock<P> {
 
     /// Ends the block and returns up to `repair` repair packets for it. `name` is its SBN or ISN.
     /// Where they are RTP, their headers are left zero.
-    pub fn close(&mut self, parameters: &Parameters, name: u16, repair: usize) -> Vec<Vec<u8>> {
-        let packets = self.encode(parameters, name, repair).unwrap_or_default();
+    pub fn close(
+        &mut self,
+        parameters: &Parameters,
+        name: u16,
+        repair: usize,
+        pool: &mut Pool,
+    ) -> Vec<Vec<u8>> {
+        let packets = self.encode(parameters, name, repair, pool).unwrap_or_default();
         self.clear();
         packets
     }
@@ -150,6 +157,7 @@ impl<P: Packet> SourceBlock<P> {
         parameters: &Parameters,
         name: u16,
         repair: usize,
+        pool: &mut Pool,
     ) -> Option<Vec<Vec<u8>>> {
         if repair == 0 {
             return None;
@@ -178,7 +186,8 @@ impl<P: Packet> SourceBlock<P> {
 
         let per_packet = per_packet as usize;
         let write = |first: usize| {
-            let mut packet = Vec::with_capacity(FIXED_LENGTH + 7 + per_packet * shape.size);
+            let mut packet = pool.take();
+            packet.reserve_exact(FIXED_LENGTH + 7 + per_packet * shape.size);
             packet.resize(if parameters.repair_rtp { FIXED_LENGTH } else { 0 }, 0);
             RepairId { block: name, sbl, esi: esis[first] }.write(parameters, &mut packet);
             for row in first..first + per_packet {

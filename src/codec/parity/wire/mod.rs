@@ -20,7 +20,7 @@ pub use flexfec::OutOfBand;
 
 use super::code::Kind;
 use crate::codec::reader::Reader;
-use crate::codec::rtp::{Fixed, Head};
+use crate::codec::rtp::{FIXED_LENGTH, Fixed, Head};
 use crate::codec::send::Naming;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -214,10 +214,11 @@ impl Format {
         parity.map(Repair::Parity)
     }
 
-    /// Writes a repair packet. Of its RTP header, only P, X, CC and M are set.
-    pub fn write(self, parity: &Outgoing) -> Vec<u8> {
+    /// Writes a repair packet into an empty vector. Of its RTP header, only P, X, CC and M are set.
+    #[inline]
+    pub fn write(self, parity: &Outgoing, mut packet: Vec<u8>) -> Vec<u8> {
         let room = |level: &Level| level.length + 20 * level.covers.len();
-        let mut packet = empty_packet(16 + parity.levels.iter().map(room).sum::<usize>());
+        begin(&mut packet, 16 + parity.levels.iter().map(room).sum::<usize>());
         match self {
             Self::Rfc2733 => rfc2733::write(parity, &mut packet),
             Self::Ulp00 => ulp00::write(parity, &mut packet),
@@ -233,7 +234,8 @@ impl Format {
 
     /// Writes a FlexFEC packet that repeats `media`, which has the header `fixed`.
     pub fn write_retransmission(self, media: &[u8], fixed: &Fixed) -> Vec<u8> {
-        let mut packet = empty_packet(media.len() + 8);
+        let mut packet = Vec::new();
+        begin(&mut packet, media.len() + 8);
         match self {
             Self::Rfc8627 => packet.extend_from_slice(media),
             _ => flexfec_draft::write_retransmission(self, media, fixed, &mut packet),
@@ -242,21 +244,22 @@ impl Format {
     }
 }
 
-fn empty_packet(room: usize) -> Vec<u8> {
-    let mut packet = Vec::with_capacity(12 + room);
-    packet.extend_from_slice(&[0; 12]);
-    packet
+/// An RTP header of zeros, and `room` after it.
+#[inline]
+fn begin(packet: &mut Vec<u8>, room: usize) {
+    packet.reserve_exact(FIXED_LENGTH + room);
+    packet.extend_from_slice(&[0; FIXED_LENGTH]);
 }
 
 /// The payload of a repair packet that is well-formed RTP.
 #[inline]
 fn payload<'a>(packet: &'a [u8], fixed: &Fixed) -> Option<Reader<'a>> {
-    let payload = fixed.payload(crate::codec::Bytes::new(&[packet]))?;
+    let payload = fixed.payload(crate::codec::Bytes::one(packet))?;
     Some(Reader::new(&packet[..payload.end], payload.start))
 }
 
-/// A field of `width` bits whose first bit is member 0, as a mask; or the reverse.
+/// A field of `width` bits, 64 at most, whose first bit is member 0, as a mask; or the reverse.
 #[inline]
 fn flip(bits: u128, width: u32) -> u128 {
-    bits.reverse_bits() >> (128 - width)
+    ((bits as u64).reverse_bits() >> (64 - width)).into()
 }

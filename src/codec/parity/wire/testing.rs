@@ -40,7 +40,8 @@ pub fn check_members(
     let head = Head::new(0, 0xe0, 3, 0x2000);
     let covers = [Cover { ssrc: Some(SSRC), base: 0xfffe, members }];
     let levels = [Level { covers: &covers, sum: &SUM, length: SUM.len() }];
-    let mut written = format.write(&Outgoing { head, kind, signalling, levels: &levels });
+    let mut written =
+        format.write(&Outgoing { head, kind, signalling, levels: &levels }, Vec::new());
     written[0] |= 0x80;
     assert_eq!(written, expected);
 
