@@ -172,6 +172,7 @@ impl<P> Context<P> {
         self.warn(Warning::Limit(what));
     }
 
+    #[cold]
     pub fn warn(&mut self, warning: Warning) {
         if !self.warned.contains(&discriminant(&warning)) {
             self.warned.push(discriminant(&warning));

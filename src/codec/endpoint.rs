@@ -105,6 +105,7 @@ impl<P: Packet> Endpoint<P> {
     }
 
     /// An encoder's blocks are bounded by their packet counts already.
+    #[cold]
     fn untimed_tick(&self) -> Nanos {
         let packets = match self.cx.widest_span {
             _ if self.cx.timed || self.config.scheme.is_encoder() => return 0,
@@ -116,6 +117,7 @@ impl<P: Packet> Endpoint<P> {
 
     /// Visits each deadline at its own time, so that the output does not depend on whether the
     /// clock or the next packet brought the news.
+    #[cold]
     fn run_timeouts(&mut self, until: Nanos) {
         while self.cx.wake <= until {
             self.cx.now = self.cx.now.max(self.cx.wake);
@@ -141,16 +143,23 @@ impl<P: Packet> Endpoint<P> {
         (self.cx.wake != Nanos::MAX).then(|| self.timeline.to_outer(0, self.cx.wake))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn poll_output(&mut self) -> Option<Output<P>> {
-        let mut output = self.cx.outputs.pop()?;
-        let (flow, time) = match &mut output {
-            Output::Recovered { flow, time, .. } | Output::Lost { flow, time, .. } => (*flow, time),
-            Output::Repair { time, .. } => (0, time),
-            Output::Media { .. } | Output::Warning(_) => return Some(output),
-        };
-        *time = time.map(|time| self.timeline.to_outer(flow, time));
-        Some(output)
+        let outer = |flow, time: Option<Nanos>| Some(self.timeline.to_outer(flow, time?));
+        // Taken apart and put together, it stays in registers.
+        Some(match self.cx.outputs.pop()? {
+            Output::Media { flow, packet, follows } => Output::Media { flow, packet, follows },
+            Output::Recovered { flow, packet, time, partial } => {
+                Output::Recovered { flow, packet, time: outer(flow, time), partial }
+            }
+            Output::Repair { lane, packet, time } => {
+                Output::Repair { lane, packet, time: outer(0, time) }
+            }
+            Output::Lost { flow, seq, time, duration, maybe_repair } => {
+                Output::Lost { flow, seq, time: outer(flow, time), duration, maybe_repair }
+            }
+            Output::Warning(warning) => Output::Warning(warning),
+        })
     }
 
     /// A quicker way to the first output for a packet, if that is media of `flow`: the packet and

@@ -17,6 +17,7 @@ pub enum Lane {
 
 /// Times are `None` while the input has no timestamps.
 #[derive(Debug)]
+#[repr(u64)]
 pub enum Output<P> {
     /// A packet that came in.
     Media {

@@ -77,24 +77,28 @@ impl<'a> Bytes<'a> {
         })
     }
 
+    /// The bytes from `at` on, which must exist.
+    #[inline(always)]
+    pub fn skip(self, mut at: usize) -> Self {
+        let (mut first, mut rest, length) = (self.first, self.rest, self.length - at);
+        while let Some((next, others)) = rest.split_first().filter(|_| at >= first.len()) {
+            (at, first, rest) = (at - first.len(), next, others);
+        }
+        Self { first: &first[at..], rest, length }
+    }
+
     /// Visits what exists of `range`, piece by piece, with each piece's offset in the range. A piece
     /// may be empty.
     #[inline(always)]
     pub fn for_each(self, range: Range<usize>, mut visit: impl FnMut(usize, &'a [u8])) {
-        if let Some(bytes) = self.first.get(range.clone()) {
-            return visit(0, bytes);
-        }
-        let mut at = 0;
-        for piece in std::iter::once(&self.first).chain(self.rest) {
-            let (start, end) = (range.start.max(at), range.end.min(at + piece.len()));
-            if start < end {
-                visit(start - range.start, &piece[start - at..end - at]);
-            }
-            at += piece.len();
+        match self.first.get(range.clone()) {
+            Some(bytes) => visit(0, bytes),
+            None => for_each_piece(self.first, self.rest, range, visit),
         }
     }
 
     /// Copies what exists from `at` on into `target`.
+    #[inline(always)]
     pub fn copy_to(self, at: usize, target: &mut [u8]) {
         self.for_each(at..at + target.len(), |offset, piece| {
             target[offset..offset + piece.len()].copy_from_slice(piece);
@@ -124,15 +128,33 @@ impl<'a> Bytes<'a> {
     #[inline(always)]
     pub fn fingerprint(self, range: Range<usize>, salt: u32) -> u32 {
         const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
-        let long = (range.len() >= 8).then(|| self.array(range.end - 8)).flatten();
-        let tail = long.unwrap_or_else(|| {
-            let mut tail = [0; 8];
-            self.copy_to(range.start, &mut tail[..range.len()]);
-            tail
-        });
+        let mut tail = [0; 8];
+        match range.len() {
+            8.. => self.copy_to(range.end - 8, &mut tail),
+            short => self.copy_to(range.start, &mut tail[..short]),
+        }
         let shape = (u64::from(salt) << 32 | range.len() as u64).wrapping_mul(MIX);
         let mixed = (shape.rotate_left(29) ^ u64::from_le_bytes(tail)).wrapping_mul(MIX);
         (((mixed ^ (mixed >> 32)).wrapping_mul(MIX) >> 32) as u32).max(1)
+    }
+}
+
+/// Takes the parts of a [`Bytes`], so that its callers can keep theirs in registers.
+#[cold]
+#[inline(never)]
+fn for_each_piece<'a>(
+    first: &'a [u8],
+    rest: &[&'a [u8]],
+    range: Range<usize>,
+    mut visit: impl FnMut(usize, &'a [u8]),
+) {
+    let mut at = 0;
+    for piece in std::iter::once(&first).chain(rest) {
+        let (start, end) = (range.start.max(at), range.end.min(at + piece.len()));
+        if start < end {
+            visit(start - range.start, &piece[start - at..end - at]);
+        }
+        at += piece.len();
     }
 }
 
@@ -155,6 +177,7 @@ mod tests {
             assert_eq!(bytes.whole(), all);
             assert_eq!(bytes.array(9), Some([9, 10, 11]));
             assert_eq!(bytes.array::<2>(19), None);
+            (0..=20).for_each(|at| assert_eq!(bytes.skip(at).whole(), &all[at..]));
             assert_eq!(bytes.fingerprint(4..19, 7), Bytes::new(&one).fingerprint(4..19, 7));
         }
     }

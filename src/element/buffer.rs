@@ -15,28 +15,24 @@ impl Packet for gst::Buffer {
     /// A buffer that cannot be mapped reads as empty, and so passes untouched.
     #[inline(always)]
     fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
-        // These outlive the branches that fill them, so that `reader` is called, and can be
-        // inlined, in one place.
+        let count = self.n_memory();
+        if count == 1 {
+            let map = self.peek_memory(0).map_readable();
+            return reader(Bytes::one(map.as_deref().unwrap_or_default()));
+        }
+        // These outlive the branches that fill them, so that `reader` is inlined only once more.
         let (first, second, two, maps, pieces);
-        let bytes = match self.n_memory() {
-            1 => {
-                first = self.peek_memory(0).map_readable();
-                Bytes::one(first.as_deref().unwrap_or_default())
-            }
+        reader(if count == 2 {
             // A payloader's header and payload.
-            2 => {
-                first = self.peek_memory(0).map_readable();
-                second = self.peek_memory(1).map_readable();
-                two = first.as_deref().ok().zip(second.as_deref().ok()).map(<[_; 2]>::from);
-                Bytes::new(two.as_ref().map_or(&[], |two| two))
-            }
-            _ => {
-                maps = map_all(self);
-                pieces = slices(&maps);
-                Bytes::new(&pieces)
-            }
-        };
-        reader(bytes)
+            first = self.peek_memory(0).map_readable();
+            second = self.peek_memory(1).map_readable();
+            two = first.as_deref().ok().zip(second.as_deref().ok()).map(<[_; 2]>::from);
+            Bytes::new(two.as_ref().map_or(&[], |two| two))
+        } else {
+            maps = map_all(self);
+            pieces = slices(&maps);
+            Bytes::new(&pieces)
+        })
     }
 
     fn splice(mut self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
@@ -65,13 +61,13 @@ impl Packet for gst::Buffer {
 
 type Map<'a> = gst::MemoryMap<'a, gst::memory::Readable>;
 
-#[inline(never)]
+#[cold]
 fn map_all(buffer: &gst::BufferRef) -> SmallVec<[Map<'_>; 4]> {
     let maps = buffer.iter_memories().map(|memory| memory.map_readable());
     maps.collect::<Result<_, _>>().unwrap_or_default()
 }
 
-#[inline(never)]
+#[cold]
 fn slices<'a>(maps: &'a [Map]) -> SmallVec<[&'a [u8]; 4]> {
     maps.iter().map(Map::as_slice).collect()
 }

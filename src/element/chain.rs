@@ -1,11 +1,13 @@
 //! Buffers in, and straight out again where they can go.
 
+use std::sync::MutexGuard;
 use std::sync::atomic::Ordering::Relaxed;
 
 use gst::prelude::*;
 
-use super::port::{self, FlowResult, Items, OK, PortId};
+use super::port::{self, FlowResult, Items, OK, Port};
 use super::state::{Chore, Chores, Running, State};
+use super::timebase::Timebase;
 use super::{CAT, Element};
 use crate::codec::{Arrival, Endpoint, Inlet, Packet};
 
@@ -36,6 +38,17 @@ impl Input for gst::BufferList {
     }
 }
 
+/// A streaming thread's turn at a source pad.
+struct Turn<'a, Lock> {
+    src: &'a gst::Pad,
+    /// This thread pushes, and not one of the pool.
+    direct: bool,
+    /// The lock of [`Element::order`], if the thread needs it and did not have it already.
+    order: Option<Lock>,
+    /// The result of the last push.
+    last: FlowResult,
+}
+
 impl Element<'_> {
     /// Takes packets of a flow whose source pad is `src`.
     #[inline(always)]
@@ -46,62 +59,95 @@ impl Element<'_> {
         input: I,
     ) -> FlowResult {
         self.ask_once(sink);
-        let decoupled = self.shell.decoupled.load(Relaxed);
-        let order = (!decoupled).then(|| src.stream_lock());
+        let direct = !self.shell.decoupled.load(Relaxed);
+        let order = (direct && !self.shell.one_input).then(|| src.stream_lock());
 
         let mut state = self.shell.lock();
-        let at = state.ports.iter().position(|port| port.id == PortId::Flow(flow));
-        let at = at.ok_or(gst::FlowError::Flushing)?;
+        let at =
+            if flow == 0 { 0 } else { state.place_of(flow).ok_or(gst::FlowError::Flushing)? };
         let State { running, ports, .. } = &mut *state;
         let (endpoint, port) = (endpoint(running)?, &ports[at]);
-        let timed = feed(endpoint, Inlet::Media(flow), port.segment.as_ref(), input);
-        // Most packets go straight on, and leave nothing else to do.
+        let timed = feed(endpoint, Inlet::Media(flow), &port.timebase, input);
         let (last, clear) = (port.result, port.queue.is_empty());
-        let first =
-            (clear && !decoupled && !I::IS_LIST).then(|| endpoint.poll_media(flow)).flatten();
-        let mut rest = None;
+        let first = (clear && direct && !I::IS_LIST).then(|| endpoint.poll_media(flow)).flatten();
+        let turn = Turn { src, direct, order, last };
         if !clear || state.has_news() {
-            let (items, chores) = rest.insert((Items::new(), Chores::new()));
-            state.dispatch((!decoupled).then_some(PortId::Flow(flow)), chores);
-            state.post_stats_if_due(chores);
-            if !decoupled {
-                state.ports[at].take(items);
-            }
+            return self.chain_more((state, at), turn, first, (timed, I::IS_LIST));
         }
-        let patience = state.timer.is_on().then(|| self.keep_time(&mut state, timed)).flatten();
+        // Most packets go straight on, and leave nothing else to do.
+        let patience = self.keep_time(&mut state, timed);
+        drop(state);
+        self.end_turn(turn, first.map(|first| src.push(port::mended(first))), patience)
+    }
+
+    /// Pushes `first` and all else that has come of a flow's packets. Its port is at `at`.
+    #[inline(never)]
+    fn chain_more(
+        self,
+        (mut state, at): (MutexGuard<State>, usize),
+        turn: Turn<impl Sized>,
+        first: Option<(gst::Buffer, bool)>,
+        (timed, as_list): (bool, bool),
+    ) -> FlowResult {
+        let (mut items, mut chores) = (Items::new(), Chores::new());
+        let Port { id, queue, .. } = &state.ports[at];
+        let (own, clear) = (turn.direct.then_some(*id), queue.is_empty());
+        state.dispatch(own, &mut chores);
+        state.post_stats_if_due(&mut chores);
+        if own.is_some() {
+            state.ports[at].take(&mut items);
+        }
+        let patience = self.keep_time(&mut state, timed);
         drop(state);
 
-        let mut result = first.map(|first| src.push(port::mended(first)));
-        if let Some((items, chores)) = &mut rest {
-            if let (None, true, Some(Chore::PushFirst(..))) = (result, clear, chores.first()) {
-                self.push_first(chores);
-            }
-            port::push(src, items, I::IS_LIST, &mut result);
+        let mut result = first.map(|first| turn.src.push(port::mended(first)));
+        if let (None, true, Some(Chore::PushFirst(..))) = (result, clear, chores.first()) {
+            self.push_first(&chores);
         }
-        let result = result.unwrap_or(last);
-        if result != last {
-            self.note_result(src, result);
+        port::push(turn.src, &mut items, as_list, &mut result);
+        let result = self.end_turn(turn, result, patience);
+        if chores.is_empty() || self.finish(&chores, as_list) {
+            return result;
+        }
+        Err(gst::FlowError::Error)
+    }
+
+    /// What upstream is told. `result` is that of the pushes, which should be over by `patience`.
+    #[inline(always)]
+    fn end_turn(
+        self,
+        Turn { src, direct, order, last }: Turn<impl Sized>,
+        result: Option<FlowResult>,
+        patience: Option<i64>,
+    ) -> FlowResult {
+        let mut result = result.unwrap_or(last);
+        if result != OK || last != OK {
+            result = self.weigh(src, result);
         }
         drop(order);
-        if patience.is_some_and(|patience| !decoupled && self.clock_time() > Some(patience)) {
-            gst::info!(CAT, obj = self.object, "Downstream blocks; pushing from another thread");
-            self.shell.decoupled.store(true, Relaxed);
-        }
-        if let Some((_, chores)) = &rest
-            && !chores.is_empty()
-            && !self.finish(chores, I::IS_LIST)
+        if let Some(patience) = patience.filter(|_| direct)
+            && self.clock_time() > Some(patience)
         {
-            return Err(gst::FlowError::Error);
+            self.decouple();
         }
-        // What happens on a repair pad never stops the media, but someone may want only that.
+        result
+    }
+
+    /// What happens on a repair pad never stops the media, but someone may want only that.
+    #[cold]
+    fn weigh(self, src: &gst::Pad, result: FlowResult) -> FlowResult {
+        self.note_result(src, result);
+        let other = |pad: &gst::Pad| pad.is_linked() && pad != src;
         match result {
-            Err(gst::FlowError::NotLinked)
-                if self.object.src_pads().iter().any(|pad| pad.is_linked() && pad != src) =>
-            {
-                OK
-            }
+            Err(gst::FlowError::NotLinked) if self.object.src_pads().iter().any(other) => OK,
             result => result,
         }
+    }
+
+    #[cold]
+    fn decouple(self) {
+        gst::info!(CAT, obj = self.object, "Downstream blocks; pushing from another thread");
+        self.shell.decoupled.store(true, Relaxed);
     }
 
     /// Takes packets on a decoder's `fec_%u` pad.
@@ -116,21 +162,25 @@ impl Element<'_> {
         let State { running, repair_sinks, .. } = &mut *state;
         let (endpoint, sink) =
             (endpoint(running)?, repair_sinks.iter().find(|sink| sink.0 == number));
+        let timebase = &sink.ok_or(gst::FlowError::Flushing)?.2;
         let before = endpoint.now();
-        let timed =
-            feed(endpoint, Inlet::Repair(number), sink.and_then(|sink| sink.2.as_ref()), input);
+        let timed = feed(endpoint, Inlet::Repair(number), timebase, input);
+        let moved = endpoint.now() != before;
+        let mut chores = None;
+        if state.has_news() {
+            let chores = chores.insert(Chores::new());
+            state.dispatch(None, chores);
+            state.post_stats_if_due(chores);
+        }
         // Media sets the time wherever there is any.
-        if endpoint.now() != before && state.timer.is_on() {
+        if moved {
             self.keep_time(&mut state, timed);
         } else if state.timer.is_on() {
             self.arm(&mut state);
         }
-        if state.has_news() {
-            let mut chores = Chores::new();
-            state.dispatch(None, &mut chores);
-            state.post_stats_if_due(&mut chores);
-            drop(state);
-            self.finish(&chores, I::IS_LIST);
+        drop(state);
+        if let Some(chores) = &chores {
+            self.finish(chores, I::IS_LIST);
         }
         OK
     }
@@ -170,7 +220,13 @@ impl Element<'_> {
 
     /// Sets the timer after a packet. In an ordered decoder, returns the clock time by which the
     /// pushes should be over.
+    #[inline(always)]
     fn keep_time(self, state: &mut State, timed: bool) -> Option<i64> {
+        state.timer.is_on().then(|| self.follow_clock(state, timed)).flatten()
+    }
+
+    #[inline(never)]
+    fn follow_clock(self, state: &mut State, timed: bool) -> Option<i64> {
         let (now, latency) = (state.running.as_ref()?.endpoint.now(), state.latency());
         let clock = self.measure_lag(state, now, timed);
         self.arm(state);
@@ -188,7 +244,7 @@ fn endpoint(running: &mut Option<Running>) -> Result<&mut Endpoint<gst::Buffer>,
 fn feed(
     endpoint: &mut Endpoint<gst::Buffer>,
     inlet: Inlet,
-    segment: Option<&gst::Segment>,
+    timebase: &Timebase,
     input: impl Input,
 ) -> bool {
     let mut timed = false;
@@ -196,7 +252,7 @@ fn feed(
         let flags = buffer.flags();
         let arrival = Arrival {
             inlet,
-            time: port::running_time(segment, &buffer),
+            time: timebase.running_time(&buffer),
             delta: flags.contains(gst::BufferFlags::DELTA_UNIT),
             non_droppable: flags.contains(gst::BufferFlags::NON_DROPPABLE),
         };

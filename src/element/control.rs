@@ -8,6 +8,7 @@ use gst::prelude::*;
 use super::port::Port;
 use super::properties::MAX_REPAIR_PADS;
 use super::state::{Chores, Running, State};
+use super::timebase::Timebase;
 use super::{CAT, Element, SettingError, Settings, stats};
 use crate::codec::kernel::Kernel;
 use crate::codec::parity::Signalling;
@@ -89,7 +90,7 @@ impl Element<'_> {
         for port in &mut state.ports {
             *port = Port::new(port.id, port.src.clone(), port.sink.take());
         }
-        state.repair_sinks.iter_mut().for_each(|sink| sink.2 = None);
+        state.repair_sinks.iter_mut().for_each(|sink| sink.2 = Timebase::default());
         state.settings.signalled.media_caps = None;
         state.settings.signalled.repair_caps.clear();
         self.shell.asked.store(false, Relaxed);
@@ -122,7 +123,7 @@ impl Element<'_> {
 
         let mut chores = Chores::new();
         state.dispatch(None, &mut chores);
-        if state.ports[0].segment.is_some() {
+        if state.ports[0].timebase.segment().is_some() {
             // These events go out with the next packet.
             state.announce();
         }

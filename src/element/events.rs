@@ -6,6 +6,7 @@ use gst::prelude::*;
 use super::Element;
 use super::port::{Item, PortId};
 use super::state::{Chore, Chores, State};
+use super::timebase::Timebase;
 
 /// The SSRC, if it says, and the sequence number that an `rtpjitterbuffer` event is about.
 fn packet_named(event: &gst::EventRef, name: &str) -> Option<(Option<u32>, u16)> {
@@ -52,7 +53,7 @@ impl Element<'_> {
         let mut accepted = false;
         for pad in self.flushed_pads(src, flow) {
             // A push from before the flush may still be under way, and has to fail first.
-            let _order = pad.stream_lock();
+            let _order = self.order(&pad).stream_lock();
             if let Some(port) = self.shell.lock().port_of(&pad) {
                 port.clear();
             }
@@ -79,7 +80,7 @@ impl Element<'_> {
         // Repair goes first, so that a decoder in the same pipeline has it before the media ends.
         self.finish(&chores, false);
 
-        let order = src.stream_lock();
+        let order = self.order(src).stream_lock();
         self.pump(src, false);
         let accepted = src.push_event(event.clone());
         let (mut state, mut chores) = (self.shell.lock(), Chores::new());
@@ -97,7 +98,7 @@ impl Element<'_> {
             EventView::Segment(segment) => {
                 let mut state = self.shell.lock();
                 let sinks = state.repair_sinks.iter_mut().filter(|sink| sink.0 == number);
-                sinks.for_each(|sink| sink.2 = Some(segment.segment().clone()));
+                sinks.for_each(|sink| sink.2 = Timebase::new(segment.segment()));
             }
             EventView::Eos(_) | EventView::FlushStart(_) | EventView::FlushStop(_)
                 if !self.shell.sink.is_linked() =>
@@ -174,7 +175,7 @@ impl State {
         match event.view() {
             EventView::Eos(_) => true,
             EventView::Segment(new) => {
-                let old = self.port(id).and_then(|port| port.segment.as_ref());
+                let old = self.port(id).and_then(|port| port.timebase.segment());
                 holds && old.is_some_and(|old| time_base(old) != time_base(new.segment()))
             }
             EventView::Caps(new) => {
@@ -214,7 +215,7 @@ impl State {
                     .into_iter()
                     .for_each(|port| (port.eos, port.result) = (false, Ok(gst::FlowSuccess::Ok)));
                 for port in self.repair_ports().filter(|port| port.eos) {
-                    (port.eos, port.caps, port.segment) = (false, None, None);
+                    (port.eos, port.caps, port.timebase) = (false, None, Timebase::default());
                 }
                 if id == PortId::Flow(0) {
                     self.stream_start = Some(event.clone());
@@ -223,7 +224,7 @@ impl State {
             EventView::Segment(segment) => {
                 self.port(id)
                     .into_iter()
-                    .for_each(|port| port.segment = Some(segment.segment().clone()));
+                    .for_each(|port| port.timebase = Timebase::new(segment.segment()));
                 self.announce();
             }
             _ => {}

@@ -5,13 +5,14 @@
 //! # Locks
 //!
 //! The one mutex, on [`state::State`], is never held while anything is pushed or posted. Pushes on
-//! a source pad are kept in order by that pad's stream lock, which no property and no flush-start
-//! needs. It is taken before the mutex; a flow's may be held while taking a repair pad's, and
-//! otherwise no two are held together.
+//! a source pad are kept in order by the stream lock of the pad that [`Element::order`] names, which
+//! no property and no flush-start needs. It is taken before the mutex; a flow's may be held while
+//! taking a repair pad's, and otherwise no two are held together.
 
 mod buffer;
 mod chain;
 mod control;
+mod dispatch;
 mod events;
 mod pads;
 pub mod parity;
@@ -24,6 +25,7 @@ mod spares;
 mod state;
 mod stats;
 mod subclass;
+mod timebase;
 mod timer;
 
 use std::sync::LazyLock;

@@ -7,6 +7,7 @@ use gst::{PadDirection, PadPresence};
 use super::port::{Port, PortId};
 use super::properties::MAX_REPAIR_PADS;
 use super::subclass::Entry;
+use super::timebase::Timebase;
 use super::{CAT, Element, Kind};
 
 const ERROR: Result<gst::FlowSuccess, gst::FlowError> = Err(gst::FlowError::Error);
@@ -162,7 +163,7 @@ impl Element<'_> {
                         entry.run(parent, false, |element| element.repair_event(number, event))
                     })
                     .build();
-                self.shell.lock().repair_sinks.push((number, pad.clone(), None));
+                self.shell.lock().repair_sinks.push((number, pad.clone(), Timebase::default()));
                 self.add(pad)?
             }
         };

@@ -6,6 +6,7 @@ use gst::prelude::*;
 use smallvec::SmallVec;
 
 use super::spares::{self, Spares};
+use super::timebase::Timebase;
 use crate::codec::time::Nanos;
 
 pub enum Item {
@@ -41,8 +42,8 @@ pub struct Port {
     /// A flow's sink pad.
     pub sink: Option<gst::Pad>,
     pub queue: VecDeque<Item>,
-    /// The one that has gone downstream, or is queued to.
-    pub segment: Option<gst::Segment>,
+    /// Of the segment that has gone downstream, or is queued to.
+    pub timebase: Timebase,
     /// Of a repair pad, likewise.
     pub caps: Option<gst::Caps>,
     pub eos: bool,
@@ -60,7 +61,7 @@ impl Port {
             src,
             sink,
             queue: VecDeque::new(),
-            segment: None,
+            timebase: Timebase::default(),
             caps: None,
             eos: false,
             result: OK,
@@ -72,24 +73,12 @@ impl Port {
     /// As after a flush.
     pub fn clear(&mut self) {
         self.queue.clear();
-        (self.segment, self.eos, self.result) = (None, false, OK);
-    }
-
-    /// The timestamp for a running time.
-    #[inline]
-    pub fn position(&self, time: Option<Nanos>) -> Option<gst::ClockTime> {
-        let time = gst::ClockTime::from_nseconds(time?);
-        match self.segment.as_ref().and_then(gst::Segment::downcast_ref::<gst::ClockTime>) {
-            Some(segment) if !is_plain(segment) => {
-                segment.position_from_running_time_full(time)?.positive()
-            }
-            _ => Some(time),
-        }
+        (self.timebase, self.eos, self.result) = (Timebase::default(), false, OK);
     }
 
     pub fn queue_recovered(&mut self, mut buffer: gst::Buffer, time: Option<Nanos>, partial: bool) {
         let writable = buffer.make_mut();
-        spares::stamp(writable, self.position(time));
+        spares::stamp(writable, self.timebase.position(time));
         if partial {
             writable.set_flags(gst::BufferFlags::CORRUPTED);
         }
@@ -98,7 +87,7 @@ impl Port {
 
     #[inline]
     pub fn queue_repair(&mut self, bytes: &[u8], time: Option<Nanos>) {
-        let buffer = self.spares.fill(bytes, self.position(time));
+        let buffer = self.spares.fill(bytes, self.timebase.position(time));
         self.queue.push_back(Item::Buffer(buffer));
     }
 
@@ -112,7 +101,7 @@ impl Port {
         let structure = gst::Structure::builder("GstRTPPacketLost")
             .field("seqnum", u32::from(seq))
             // Depayloaders turn this into a gap event, which must have a time.
-            .field("timestamp", self.position(time).unwrap_or_default())
+            .field("timestamp", self.timebase.position(time).unwrap_or_default())
             .field("duration", time.map_or(0, |_| duration))
             .field("retry", 0u32)
             .field_if("might-have-been-fec", true, maybe_repair)
@@ -138,10 +127,10 @@ impl Port {
         if self.caps.as_ref() != Some(&caps) {
             self.queue.push_back(Item::Event(gst::event::Caps::new(self.caps.insert(caps))));
         }
-        if self.segment.is_none() {
-            let segment =
-                self.segment.insert(gst::FormattedSegment::<gst::ClockTime>::new().upcast());
-            self.queue.push_back(Item::Event(gst::event::Segment::new(segment)));
+        if self.timebase.segment().is_none() {
+            let segment = gst::FormattedSegment::<gst::ClockTime>::new().upcast();
+            self.timebase = Timebase::new(&segment);
+            self.queue.push_back(Item::Event(gst::event::Segment::new(&segment)));
         }
     }
 
@@ -151,25 +140,6 @@ impl Port {
             items.push(item);
         }
     }
-}
-
-/// Whether timestamps are running times already, as they are from a network source.
-#[inline]
-fn is_plain(segment: &gst::FormattedSegment<gst::ClockTime>) -> bool {
-    [segment.start(), segment.base(), segment.offset()] == [Some(gst::ClockTime::ZERO); 3]
-        && segment.rate() == 1.0
-}
-
-/// Outside a time segment, timestamps are taken as they are. Before its start they count as 0.
-#[inline(always)]
-pub fn running_time(segment: Option<&gst::Segment>, buffer: &gst::BufferRef) -> Option<Nanos> {
-    let time = buffer.dts_or_pts()?;
-    let running = match segment.and_then(gst::Segment::downcast_ref::<gst::ClockTime>) {
-        Some(segment) if is_plain(segment) => time,
-        Some(segment) => segment.to_running_time_full(time)?.positive().unwrap_or_default(),
-        None => time,
-    };
-    Some(running.nseconds())
 }
 
 /// Pushes items, and buffers that follow each other as one list if `as_list`. `result` becomes that

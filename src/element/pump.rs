@@ -17,7 +17,14 @@ use crate::codec::Warning;
 /// Buffers that may wait for a source pad. Beyond it, the input waits too.
 const MAX_QUEUED: usize = 16_384;
 
-impl Element<'_> {
+impl<'a> Element<'a> {
+    /// The pad whose stream lock keeps the pushes on `src` in order. Where all packets come in on one
+    /// pad, its lock serves, since the streaming thread holds that anyway.
+    pub(super) fn order(self, src: &'a gst::Pad) -> &'a gst::Pad {
+        if self.shell.one_input && *src == self.shell.src { &self.shell.sink } else { src }
+    }
+
+    #[cold]
     pub(super) fn note_result(self, pad: &gst::Pad, result: FlowResult) {
         // These two end with the flush or the link, which the next push finds out.
         let passing = matches!(result, Err(gst::FlowError::Flushing | gst::FlowError::NotLinked));
@@ -31,7 +38,7 @@ impl Element<'_> {
     pub(super) fn push_first(self, chores: &Chores) {
         for chore in chores {
             let Chore::PushFirst(pad, count) = chore else { continue };
-            let (_order, mut state) = (pad.stream_lock(), self.shell.lock());
+            let (_order, mut state) = (self.order(pad).stream_lock(), self.shell.lock());
             let Some(Port { queue, .. }) = state.port_of(pad) else { continue };
             let mut items = queue.drain(..queue.len().min(*count)).collect();
             drop(state);
@@ -41,11 +48,11 @@ impl Element<'_> {
 
     /// Pushes what is queued for a pad, until nothing is.
     pub(super) fn pump(self, pad: &gst::Pad, as_list: bool) {
-        let (_order, mut items) = (pad.stream_lock(), Items::new());
+        let (_order, mut items) = (self.order(pad).stream_lock(), Items::new());
         loop {
             let mut state = self.shell.lock();
             let Some(port) = state.port_of(pad) else { return };
-            if port.segment.is_none() {
+            if port.timebase.segment().is_none() {
                 // Recovered before the flow's own first events. With no media link, none will come.
                 if port.queue.is_empty() || port.sink.as_ref().is_some_and(|sink| sink.is_linked())
                 {

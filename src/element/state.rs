@@ -1,4 +1,4 @@
-//! An element's state, and moving the codec's outputs to the pads' queues.
+//! An element's state.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -6,12 +6,13 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use gst::glib;
 use smallvec::SmallVec;
 
-use super::port::{self, Item, Port, PortId};
+use super::port::{Port, PortId};
 use super::subclass::Entry;
+use super::timebase::Timebase;
 use super::timer::Timer;
 use super::{Element, Kind, Role, Settings, pads, signalled, stats};
 use crate::codec::time::Nanos;
-use crate::codec::{Config, Endpoint, Lane, Output, Stats, Warning};
+use crate::codec::{Config, Endpoint, Stats, Warning};
 use crate::sdp::Flow;
 
 pub struct Shell {
@@ -19,6 +20,8 @@ pub struct Shell {
     pub(super) entry: Entry,
     pub(super) sink: gst::Pad,
     pub(super) src: gst::Pad,
+    /// No pad but `sink` can bring packets.
+    pub(super) one_input: bool,
     /// Upstream has been asked whether it is live.
     pub(super) asked: AtomicBool,
     /// Downstream may block, so a thread of the pool pushes; see `pump`.
@@ -54,6 +57,7 @@ impl Shell {
             entry,
             sink,
             src,
+            one_input: kind.is_encoder() && !kind.any_datagrams,
             asked: AtomicBool::new(false),
             decoupled: AtomicBool::new(false),
             panicked: AtomicBool::new(false),
@@ -85,7 +89,7 @@ pub struct State {
     /// By id, so flow 0 is first.
     pub ports: Vec<Port>,
     /// A decoder's `fec_%u` pads, by number and with their segments.
-    pub repair_sinks: Vec<(u32, gst::Pad, Option<gst::Segment>)>,
+    pub repair_sinks: Vec<(u32, gst::Pad, Timebase)>,
     /// Of flow 0.
     pub stream_start: Option<gst::Event>,
     pub timer: Timer,
@@ -112,6 +116,11 @@ impl State {
     #[inline]
     pub fn port(&mut self, id: PortId) -> Option<&mut Port> {
         self.ports.iter_mut().find(|port| port.id == id)
+    }
+
+    /// Where a flow's port is.
+    pub fn place_of(&self, flow: u8) -> Option<usize> {
+        self.ports.iter().position(|port| port.id == PortId::Flow(flow))
     }
 
     pub fn port_of(&mut self, pad: &gst::Pad) -> Option<&mut Port> {
@@ -159,105 +168,6 @@ impl State {
             port.announce(signalled::to_caps(&flow), start);
             // The second pad has the rows.
             flow.pt = flow.parameter("x-row-pt").and_then(|pt| pt.parse().ok()).or(flow.pt);
-        }
-    }
-
-    /// Whether [`Self::dispatch`] or the stats can have anything to do after a packet.
-    #[inline(always)]
-    pub fn has_news(&self) -> bool {
-        let Some(Running { endpoint, .. }) = &self.running else { return false };
-        endpoint.has_output() || self.overhead != endpoint.overhead() || self.schedule.interval > 0
-    }
-
-    /// Queues all that the codec has to emit, and lists what else is due. The caller sees to the
-    /// queue of `own` itself.
-    #[inline]
-    pub fn dispatch(&mut self, own: Option<PortId>, chores: &mut Chores) {
-        let mut side_first = false;
-        while let Some(output) =
-            self.running.as_mut().and_then(|running| running.endpoint.poll_output())
-        {
-            match output {
-                Output::Warning(warning) => chores.push(Chore::Warn(warning)),
-                output => {
-                    if side_first
-                        && matches!(output, Output::Media { .. })
-                        && self.ports[0].queue.is_empty()
-                    {
-                        let ahead = self.repair_ports().filter(|port| !port.queue.is_empty());
-                        chores.extend(
-                            ahead.map(|port| Chore::PushFirst(port.src.clone(), port.queue.len())),
-                        );
-                    }
-                    side_first = matches!(output, Output::Repair { .. });
-                    self.queue(output);
-                }
-            }
-        }
-        for port in &self.ports {
-            if Some(port.id) != own && !port.queue.is_empty() {
-                chores.push(Chore::Push(port.src.clone()));
-            }
-        }
-        let Some(endpoint) = self.running.as_ref().map(|running| &running.endpoint) else { return };
-        if self.overhead != endpoint.overhead() {
-            self.overhead = endpoint.overhead();
-            chores.push(Chore::NotifyOverhead);
-        }
-    }
-
-    #[inline]
-    pub fn post_stats_if_due(&mut self, chores: &mut Chores) {
-        if let Some(running) = self.running.as_ref().filter(|_| self.schedule.interval > 0) {
-            self.post_stats_by(running.endpoint.now(), chores);
-        }
-    }
-
-    pub fn post_stats_by(&mut self, now: Nanos, chores: &mut Chores) {
-        if self.schedule.is_due(now) {
-            chores.push(Chore::PostStats(self.stats()));
-        }
-    }
-
-    /// Output for a pad that has been released, or has ended, is dropped.
-    #[inline]
-    fn queue(&mut self, output: Output<gst::Buffer>) {
-        let id = match output {
-            Output::Media { flow, .. }
-            | Output::Recovered { flow, .. }
-            | Output::Lost { flow, .. } => PortId::Flow(flow),
-            Output::Repair { lane: Lane::Media, .. } | Output::Warning(_) => PortId::Flow(0),
-            Output::Repair { lane, .. } => {
-                let Some(port) =
-                    self.repair_ports().take(if lane == Lane::Rows { 2 } else { 1 }).last()
-                else {
-                    return;
-                };
-                let id = port.id;
-                if port.segment.is_none() {
-                    self.announce();
-                }
-                id
-            }
-        };
-        let Some(port) = self.port(id).filter(|port| !port.eos) else { return };
-        match output {
-            Output::Media { packet, follows, .. } => {
-                port.queue.push_back(Item::Buffer(port::mended((packet, follows))))
-            }
-            Output::Recovered { packet, time, partial, .. } => {
-                port.queue_recovered(packet, time, partial)
-            }
-            Output::Repair { packet, time, .. } => {
-                port.queue_repair(&packet, time);
-                if let Some(running) = &mut self.running {
-                    running.endpoint.recycle(packet);
-                }
-            }
-            Output::Lost { seq, time, duration, maybe_repair, .. } => {
-                port.queue_loss(seq, (time, duration), maybe_repair)
-            }
-            Output::Warning(_) => {}
         }
     }
 }

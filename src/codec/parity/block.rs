@@ -85,7 +85,7 @@ impl Sum {
         }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn add(&mut self, term: &Term, (ssrc, seq): (u32, u16)) {
         self.head ^= term.head;
         self.packets += 1;
@@ -214,7 +214,7 @@ impl Block {
         joined
     }
 
-    #[inline]
+    #[inline(never)]
     fn begin_round(&mut self, deadline: Nanos) {
         if self.open == self.rounds.len() {
             let sum = |group| Sum::new(group, &self.code, self.by_offsets);

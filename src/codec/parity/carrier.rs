@@ -151,6 +151,7 @@ impl Carrier {
     }
 
     /// A media packet as the carriage sends it, under the number `seq`.
+    #[cold]
     #[inline(never)]
     fn rewrite<P: Packet>(
         &mut self,
@@ -180,13 +181,14 @@ impl Carrier {
     /// The number under which a media packet leaves.
     #[inline]
     pub fn number(&self, seq: u16, step: Step) -> u16 {
-        let mut shift = self.shift;
-        if step == Step::Old {
-            let later = self.shifts.iter().rev();
-            let applies = later.take_while(|(last, _)| last.wrapping_sub(seq).cast_signed() >= 0);
-            shift = applies.last().map_or(shift, |&(_, shift)| shift);
-        }
-        seq.wrapping_add(shift)
+        seq.wrapping_add(if step == Step::Old { self.earlier_shift(seq) } else { self.shift })
+    }
+
+    #[cold]
+    fn earlier_shift(&self, seq: u16) -> u16 {
+        let later = self.shifts.iter().rev();
+        let applies = later.take_while(|(last, _)| last.wrapping_sub(seq).cast_signed() >= 0);
+        applies.last().map_or(self.shift, |&(_, shift)| shift)
     }
 
     /// Sends what can follow the latest media packet, which has perhaps ended a block.
@@ -204,6 +206,7 @@ impl Carrier {
     }
 
     /// Sends all that waits and can go without a media packet.
+    #[cold]
     pub fn flush<P: Packet>(&mut self, out: &mut Outlet<P>) {
         if matches!(out.config.carriage, Carriage::Red { .. }) {
             return;
@@ -228,6 +231,7 @@ impl Carrier {
     }
 
     /// Spreads a matrix's columns evenly over the next matrix, as SMPTE 2022-1 senders do.
+    #[cold]
     fn spread<P: Packet>(&mut self, out: &mut Outlet<P>) {
         if self.countdown == 0
             && let Some((written, _)) = self.waiting.pop_front()

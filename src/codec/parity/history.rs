@@ -21,6 +21,7 @@ impl<P> Default for History<P> {
 
 impl<P> History<P> {
     /// A request takes a round trip, so packets stay for a second even if the window is shorter.
+    #[cold]
     pub fn keep(&mut self, packet: P, header: &Header, cx: &Context<P>) {
         self.packets.push_back((packet, header.fixed, header.length, cx.now));
         self.bytes += header.length;

@@ -125,7 +125,7 @@ impl<P: Packet> Protection<P> {
     }
 
     /// Sees to it that there is a block, of the current code if it can be, which can name a packet.
-    #[inline]
+    #[inline(never)]
     fn make_room(
         &mut self,
         (ssrc, seq): (u32, u16),
@@ -229,6 +229,7 @@ impl<P: Packet> Protection<P> {
         }
     }
 
+    #[inline(never)]
     fn submit(&mut self, block_ended: bool, tools: &mut Tools, out: &mut Outlet<P>) {
         while let Some(written) = tools.written.pop_front() {
             self.carrier.submit(written, out);
@@ -243,6 +244,7 @@ impl<P: Packet> Protection<P> {
         }
     }
 
+    #[cold]
     fn close(&mut self, tools: &mut Tools, out: &mut Outlet<P>) {
         if let Some(block) = &mut self.block {
             out.cx.stats.unprotected += block.close(&mut tools.written, &mut out.cx.pool);

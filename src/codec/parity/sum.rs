@@ -98,44 +98,50 @@ impl<'a> Reading<'a> {
 
     /// The packet as a term of a sum.
     #[inline(always)]
-    pub fn term(self, bytes: Bytes<'a>, header: &'a Header) -> Term<'a> {
+    pub fn term(self, bytes: Bytes<'a>, header: &Header) -> Term<'a> {
         let head = self.head(header);
         let start = if self.bare { header.payload.start } else { FIXED_LENGTH };
         let blanks = self.blanks.filter(|_| head.flags() & rtp::EXTENSION != 0);
-        Term { head, bytes, start, header, blanks }
+        let (extension, payload) = (header.fixed.csrc_end(), header.payload.start);
+        let blanks = blanks.map(|blanks| (blanks, extension - start..payload - start));
+        Term { head, body: bytes.skip(start), blanks }
     }
 }
 
 /// A packet's part in a sum: its head, and its body of `head.length()` bytes.
-#[derive(Clone, Copy)]
 pub struct Term<'a> {
     pub head: Head,
-    bytes: Bytes<'a>,
-    start: usize,
-    header: &'a Header,
-    blanks: Option<&'a Blanks>,
+    /// Padding may follow.
+    body: Bytes<'a>,
+    /// With where the header extension lies in the body.
+    blanks: Option<(&'a Blanks, Range<usize>)>,
 }
 
 impl Term<'_> {
     /// Adds the body's bytes `range` to `sum` from `at` on.
     #[inline(always)]
     pub fn add_to(&self, sum: &mut Vec<u8>, at: usize, range: &Range<usize>) {
-        let end = self.start + range.end.min(self.head.length().into());
-        let start = self.start + range.start;
-        if start >= end {
+        let range = range.start..range.end.min(self.head.length().into());
+        if range.is_empty() {
             return;
         }
-        self.bytes.for_each(start..end, |offset, piece| add(sum, at + offset, piece));
-        if let Some(blanks) = self.blanks {
-            let header = self.bytes.prefix(self.header.payload.start);
-            // Adding them a second time takes them out again.
-            blanks.find(&header, self.header.fixed.csrc_end(), &mut |blank| {
-                let from = blank.start.max(start);
-                if from < blank.end.min(end) {
-                    add(sum, at + from - start, &header[from..blank.end.min(end)]);
-                }
-            });
+        if self.blanks.is_some() {
+            self.take_out_blanks(sum, at, range.clone());
         }
+        self.body.for_each(range, move |offset, piece| add(sum, at + offset, piece));
+    }
+
+    #[cold]
+    fn take_out_blanks(&self, sum: &mut Vec<u8>, at: usize, range: Range<usize>) {
+        let Some((blanks, extension)) = &self.blanks else { return };
+        let header = self.body.prefix(extension.end);
+        // Added twice, they cancel out.
+        blanks.find(&header, extension.start, &mut |blank| {
+            let (from, to) = (blank.start.max(range.start), blank.end.min(range.end));
+            if from < to {
+                add(sum, at + from - range.start, &header[from..to]);
+            }
+        });
     }
 }
 
@@ -148,6 +154,7 @@ pub fn add(sum: &mut Vec<u8>, at: usize, bytes: &[u8]) {
     }
 }
 
+#[inline(never)]
 fn add_beyond(sum: &mut Vec<u8>, at: usize, bytes: &[u8]) {
     if sum.len() < at {
         sum.resize(at, 0);

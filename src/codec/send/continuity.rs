@@ -35,13 +35,27 @@ impl Default for Continuity {
 }
 
 impl Continuity {
-    #[inline]
+    #[inline(always)]
     pub fn step(&mut self, header: &Header) -> Step {
-        let seq = header.fixed.seq;
+        let (seq, fingerprint) = (header.fixed.seq, header.fingerprint);
+        let step = match self.highest == Some(seq.wrapping_sub(1)) {
+            true => Step::Next,
+            false => self.jump(seq, fingerprint),
+        };
+        self.fingerprints[usize::from(seq) % MEMORY] = fingerprint;
+        match step {
+            Step::Old => self.old_in_a_row += 1,
+            _ => (self.highest, self.old_in_a_row) = (Some(seq), 0),
+        }
+        step
+    }
+
+    /// Tells what a packet is that does not follow the last, and forgets what that outdates.
+    #[cold]
+    fn jump(&mut self, seq: u16, fingerprint: u32) -> Step {
         let slot = usize::from(seq) % MEMORY;
         let ahead = self.highest.map(|highest| i64::from(seq.wrapping_sub(highest).cast_signed()));
-        let step = match ahead {
-            Some(1) => Step::Next,
+        match ahead {
             Some(ahead @ 2..=MAX_DROPOUT) => {
                 for back in 1..(ahead as usize).min(MEMORY) {
                     self.fingerprints[(slot + MEMORY - back) % MEMORY] = 0;
@@ -51,20 +65,14 @@ impl Continuity {
             Some(ahead @ ..=0)
                 if -ahead < MEMORY as i64
                     && self.old_in_a_row < REPLAY
-                    && [0, header.fingerprint].contains(&self.fingerprints[slot]) =>
+                    && [0, fingerprint].contains(&self.fingerprints[slot]) =>
             {
-                self.old_in_a_row += 1;
-                self.fingerprints[slot] = header.fingerprint;
-                return Step::Old;
+                Step::Old
             }
             _ => {
                 self.fingerprints.fill(0);
                 if ahead.is_some() { Step::Restart } else { Step::First }
             }
-        };
-        self.highest = Some(seq);
-        self.fingerprints[slot] = header.fingerprint;
-        self.old_in_a_row = 0;
-        step
+        }
     }
 }

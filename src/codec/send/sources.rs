@@ -31,11 +31,13 @@ pub struct Sources<T> {
     /// Sorted; `senders` is in the same order.
     ssrcs: Vec<u32>,
     senders: Vec<Sender<T>>,
+    /// Where the latest packet's stream was.
+    latest: usize,
 }
 
 impl<T> Default for Sources<T> {
     fn default() -> Self {
-        Self { ssrcs: Vec::new(), senders: Vec::new() }
+        Self { ssrcs: Vec::new(), senders: Vec::new(), latest: 0 }
     }
 }
 
@@ -63,20 +65,22 @@ impl<T: Default> Sources<T> {
         cx: &mut Context<P>,
         close: impl FnOnce(&mut Sender<T>, &mut Context<P>),
     ) -> &mut Sender<T> {
-        let at = match self.ssrcs.binary_search(&ssrc) {
-            Ok(at) => at,
-            Err(_) => self.add(ssrc, cx, close),
-        };
-        &mut self.senders[at]
+        if self.senders.get(self.latest).is_none_or(|sender| sender.ssrc != ssrc) {
+            self.latest = self.find(ssrc, cx, close);
+        }
+        &mut self.senders[self.latest]
     }
 
     #[cold]
-    fn add<P>(
+    fn find<P>(
         &mut self,
         ssrc: u32,
         cx: &mut Context<P>,
         close: impl FnOnce(&mut Sender<T>, &mut Context<P>),
     ) -> usize {
+        if let Ok(at) = self.ssrcs.binary_search(&ssrc) {
+            return at;
+        }
         if self.senders.len() == limits::STREAMS {
             let oldest = (0..limits::STREAMS).min_by_key(|&at| self.senders[at].last_use);
             let oldest = oldest.unwrap_or_default();
