@@ -9,6 +9,7 @@
 //! no property and no flush-start needs. It is taken before the mutex; a flow's may be held while
 //! taking a repair pad's, and otherwise no two are held together.
 
+mod alarm;
 mod buffer;
 mod chain;
 mod control;

@@ -4,6 +4,7 @@
 use gst::prelude::*;
 
 use super::Element;
+use super::alarm::{Alarm, Ticket};
 use super::state::{Chores, State};
 use crate::codec::time::{MILLISECOND, Nanos};
 
@@ -15,7 +16,7 @@ pub struct Timer {
     /// upstream as it really is, and deadlines are put off by as much.
     lag: i64,
     /// With the running time that it is for.
-    armed: Option<(gst::SingleShotClockId, i64)>,
+    armed: Option<(Alarm, i64)>,
 }
 
 impl Timer {
@@ -25,9 +26,7 @@ impl Timer {
     }
 
     pub fn disarm(&mut self) {
-        if let Some((id, _)) = self.armed.take() {
-            id.unschedule();
-        }
+        self.armed = None;
     }
 }
 
@@ -68,20 +67,21 @@ impl Element<'_> {
         };
         state.timer.disarm();
         let time = base.saturating_add(gst::ClockTime::from_nseconds(due.max(0).cast_unsigned()));
-        let (id, object, entry) =
-            (clock.new_single_shot_id(time), self.object.downgrade(), self.shell.entry);
-        let waiting = id.wait_async(move |_, _, id| {
-            let (Some(object), id) = (object.upgrade(), id.clone()) else { return };
+        let (object, entry) = (self.object.downgrade(), self.shell.entry);
+        let alarm = Alarm::set(clock, time, move |ticket| {
+            let Some(object) = object.upgrade() else { return };
             object.call_async(move |object| {
-                entry.run(Some(object.upcast_ref()), (), |element| element.wake(&id))
+                entry.run(Some(object.upcast_ref()), (), |element| element.wake(ticket))
             });
         });
-        state.timer.armed = waiting.is_ok().then_some((id, due));
+        state.timer.armed = alarm.map(|alarm| (alarm, due));
     }
 
-    fn wake(self, id: &gst::ClockId) {
+    fn wake(self, ticket: Ticket) {
         let mut state = self.shell.lock();
-        let Some((_, due)) = state.timer.armed.take_if(|armed| *armed.0 == *id) else { return };
+        let Some((_, due)) = state.timer.armed.take_if(|armed| armed.0.ticket == ticket) else {
+            return;
+        };
         let clock = self.clock_time().unwrap_or(due).max(due);
         let now = clock.saturating_sub(state.timer.lag).max(0).cast_unsigned();
         let mut chores = Chores::new();
@@ -92,6 +92,6 @@ impl Element<'_> {
         state.post_stats_by(now, &mut chores);
         self.arm(&mut state);
         drop(state);
-        self.finish(&chores, false);
+        self.finish_aside(chores);
     }
 }
