@@ -29,8 +29,9 @@ pub fn beside_memcpy() {
     println!("| memcpy | {copy:.1} | |");
     for kernel in Kernel::available() {
         let xor = time(100_000, || kernel.xor(black_box(&mut rows[..SYMBOL]), source));
-        let mul_add =
-            time(10_000, || kernel.mul_add(black_box(rows), SYMBOL, &[2, 71, 133, 200, 9], source));
+        let mul_add = time(10_000, || {
+            kernel.mul_add(black_box(rows), SYMBOL, &[(&[2, 71, 133, 200, 9], source)])
+        });
         println!("| {} | {xor:.1} | {:.1} |", kernel.name(), mul_add / 5.0);
     }
 }

@@ -1,6 +1,6 @@
 //! Rows of bytes, laid out for the kernels.
 
-use super::kernel::{ALIGNMENT, Kernel};
+use super::kernel::{ALIGNMENT, Kernel, Product};
 
 /// Zeroed rows of one width, each starting on a cache line and padded to the next.
 #[derive(Default)]
@@ -42,6 +42,12 @@ impl Matrix {
     #[inline]
     pub fn mul_add(&mut self, first: usize, factors: &[u8], source: &[u8]) {
         let rows = &mut self.storage[self.start + first * self.stride..];
-        Kernel::active().mul_add(rows, self.stride, factors, source);
+        Kernel::active().mul_add(rows, self.stride, &[(factors, source)]);
+    }
+
+    /// As [`Self::mul_add`] from row 0, for several sources in one pass over the rows.
+    #[inline]
+    pub fn mul_add_all(&mut self, products: &[Product]) {
+        Kernel::active().mul_add(&mut self.storage[self.start..], self.stride, products);
     }
 }

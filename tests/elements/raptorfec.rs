@@ -313,3 +313,37 @@ fn a_decoder_that_has_only_seen_strays_needs_no_waking() {
     decoder.handle_packet(vec![1], Arrival::new(Inlet::Media(0), Some(0)));
     assert_eq!(decoder.poll_timeout(), None);
 }
+
+#[test]
+fn a_whole_block_is_let_go_until_another_repair_flow_overlaps_it() {
+    let media = Media::new(9).take(1000);
+    let flow = |properties: &str, pad| {
+        let sent = Rig::with_pads(&format!("raptorfecenc {properties}"), &["fec_0"]).run(&media);
+        let repair = sent.into_iter().filter(|packet| packet.pad == "fec_0");
+        repair.map(|packet| packet.on(pad)).collect::<Vec<_>>()
+    };
+    let weak = flow("protected-packets=5 repair-packets=1", "fec_0");
+    let mut strong = flow("protected-packets=25 repair-packets=3 ssrc=5", "fec_1");
+    strong.retain(|packet| packet.time > Some(500 * MS));
+    let arrived = Link::dropping([620, 621, 622]).carry(&media);
+    let mut packets = [arrived, weak, strong].concat();
+    packets.sort_by_key(|packet| packet.time);
+
+    let (decoder, mut kept) = (Rig::with_pads("raptorfecdec", &["fec_0", "fec_1"]), Vec::new());
+    let mut out = Vec::new();
+    for span in
+        packets.chunk_by(|a, b| a.time.unwrap() / (500 * MS) == b.time.unwrap() / (500 * MS))
+    {
+        let mut buffers = Vec::new();
+        for packet in span {
+            let buffer = packet.buffer();
+            buffers.extend((packet.pt() == 96).then(|| buffer.clone()));
+            decoder.input(packet.pad).push(buffer).unwrap();
+        }
+        out.extend(decoder.take());
+        kept.push(buffers.iter().filter(|buffer| !buffer.is_writable()).count());
+    }
+    assert_eq!(kept, [0, 251]);
+    assert_eq!(PAIR.trace(&media, &out).len(), 1000);
+    assert_eq!(decoder.warnings(), [""; 0]);
+}

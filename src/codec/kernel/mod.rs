@@ -20,7 +20,10 @@ pub const ALIGNMENT: usize = 64;
 /// The environment variable that names a kernel to use in place of the fastest.
 pub const OVERRIDE: &str = "GST_RTPFEC_KERNEL";
 
-type MulAdd = unsafe fn(&mut [u8], usize, &[u8], &[u8]);
+/// A factor for each row, and the bytes that they multiply.
+pub type Product<'a> = (&'a [u8], &'a [u8]);
+
+type MulAdd = unsafe fn(&mut [u8], usize, &[Product]);
 
 /// One implementation of the two operations. Only [`Kernel::available`] makes one, and only for
 /// instructions that this CPU has.
@@ -67,16 +70,17 @@ impl Kernel {
         unsafe { (self.xor)(target, source) }
     }
 
-    /// Adds `factors[i] * source` to the start of row `i`; rows lie `stride` bytes apart.
+    /// For each product, adds `factors[i] * source` to the start of row `i`. Rows lie `stride` bytes
+    /// apart.
     ///
-    /// One call serves all rows, so that the source is loaded and taken apart once.
+    /// One call serves all rows, so that a source is loaded and taken apart once, and several
+    /// sources, so that the rows are fetched once.
     #[inline]
-    pub fn mul_add(&self, rows: &mut [u8], stride: usize, factors: &[u8], source: &[u8]) {
-        if factors.is_empty() || source.is_empty() {
-            return;
+    pub fn mul_add(&self, rows: &mut [u8], stride: usize, products: &[Product]) {
+        for (factors, source) in products {
+            assert!(source.len() <= stride && factors.len() * stride <= rows.len());
         }
-        assert!(source.len() <= stride && factors.len() * stride <= rows.len());
         // SAFETY: `available` saw that the CPU has this kernel's instructions.
-        unsafe { (self.mul_add)(rows, stride, factors, source) }
+        unsafe { (self.mul_add)(rows, stride, products) }
     }
 }

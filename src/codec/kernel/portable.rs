@@ -1,5 +1,6 @@
 //! The kernels in plain Rust: the fallback, the reference, and the tail of the vector kernels.
 
+use super::Product;
 use crate::codec::gf256::NIBBLE_PRODUCTS;
 
 pub fn xor(target: &mut [u8], source: &[u8]) {
@@ -8,8 +9,14 @@ pub fn xor(target: &mut [u8], source: &[u8]) {
     }
 }
 
-pub fn mul_add(rows: &mut [u8], stride: usize, factors: &[u8], source: &[u8]) {
-    for (row, &factor) in rows.chunks_mut(stride).zip(factors) {
+pub fn mul_add(rows: &mut [u8], stride: usize, products: &[Product]) {
+    products.iter().for_each(|&product| mul_add_from(rows, stride, product, 0));
+}
+
+/// Leaves out the bytes before `at`.
+pub fn mul_add_from(rows: &mut [u8], stride: usize, (factors, source): Product, at: usize) {
+    for (number, &factor) in factors.iter().enumerate() {
+        let (row, source) = (&mut rows[number * stride + at..], &source[at..]);
         match factor {
             0 => {}
             1 => xor(row, source),

@@ -36,8 +36,10 @@ fn mul_add_equals_the_portable_one_at_all_lengths_and_alignments() {
             let stride = length + 3;
             let mut expected = start[..at + 4 * stride].to_vec();
             let mut got = expected.clone();
-            portable::mul_add(&mut expected[at..], stride, &factors, source);
-            kernel.mul_add(&mut got[at..], stride, &factors, source);
+            let products =
+                [(&factors[1..], &source[length / 3..]), (&factors, source), (&[], source)];
+            portable::mul_add(&mut expected[at..], stride, &products);
+            kernel.mul_add(&mut got[at..], stride, &products);
             assert_eq!(got, expected, "{} at {at}, {length} bytes", kernel.name());
         }
     }
@@ -50,7 +52,7 @@ fn every_kernel_knows_the_whole_multiplication_table() {
     let expected: Vec<u8> = elements.iter().flat_map(row).collect();
     for kernel in Kernel::available() {
         let mut table = vec![0; 256 * 256];
-        kernel.mul_add(&mut table, 256, &elements, &elements);
+        kernel.mul_add(&mut table, 256, &[(&elements, &elements)]);
         assert!(table == expected, "{}", kernel.name());
     }
 }

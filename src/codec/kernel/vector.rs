@@ -1,6 +1,6 @@
 //! The loops, written once over the few instructions that differ between CPUs.
 
-use super::portable;
+use super::{Product, portable};
 
 /// A vector register.
 ///
@@ -78,64 +78,71 @@ unsafe fn xor_strips<V: Vector, const N: usize>(
     done
 }
 
+/// The vectors of a source that stay in registers for all rows.
+const STRIP: usize = 6;
+
+/// Works strip by strip, so that the rows' part of one stays in the L1 cache for all sources.
+///
 /// # Safety
 ///
 /// The CPU has `M`'s instructions.
 #[inline(always)]
-pub unsafe fn mul_add<M: Multiplier>(
-    rows: &mut [u8],
-    stride: usize,
-    factors: &[u8],
-    source: &[u8],
-) {
+pub unsafe fn mul_add<M: Multiplier>(rows: &mut [u8], stride: usize, products: &[Product]) {
+    let (bytes, strip) = (M::Vector::BYTES, STRIP * M::Vector::BYTES);
+    let longest = products.iter().map(|product| product.1.len()).max().unwrap_or(0);
     // SAFETY: the caller vouches for the instructions.
-    let done = unsafe {
-        let done = mul_add_strips::<M, 6>(rows, stride, factors, source, 0);
-        let done = mul_add_strips::<M, 2>(rows, stride, factors, source, done);
-        mul_add_strips::<M, 1>(rows, stride, factors, source, done)
-    };
-    if done < source.len() {
-        portable::mul_add(&mut rows[done..], stride, factors, &source[done..]);
+    unsafe {
+        for at in (0..longest / strip).map(|number| number * strip) {
+            for &product in products {
+                mul_add_strip::<M, STRIP>(rows, stride, product, at);
+            }
+        }
+        for &product in products {
+            let mut at = product.1.len() / strip * strip;
+            while mul_add_strip::<M, 2>(rows, stride, product, at) {
+                at += 2 * bytes;
+            }
+            if at < product.1.len() && mul_add_strip::<M, 1>(rows, stride, product, at) {
+                at += bytes;
+            }
+            if at < product.1.len() {
+                portable::mul_add_from(rows, stride, product, at);
+            }
+        }
     }
 }
 
-/// Works from byte `at` on, in strips of `N` vectors that stay in registers for all rows. Returns
-/// where it stopped.
+/// Works on the `N` vectors from byte `at` on. Returns false if the source does not have them.
 ///
 /// # Safety
 ///
 /// The CPU has `M`'s instructions.
 #[inline(always)]
-unsafe fn mul_add_strips<M: Multiplier, const N: usize>(
+unsafe fn mul_add_strip<M: Multiplier, const N: usize>(
     rows: &mut [u8],
     stride: usize,
-    factors: &[u8],
-    source: &[u8],
+    (factors, source): Product,
     mut at: usize,
-) -> usize {
+) -> bool {
     let bytes = M::Vector::BYTES;
-    while let Some(strip) = source.get(at..at + N * bytes) {
-        // SAFETY: the caller vouches for the instructions.
-        unsafe {
-            let mut operands = [M::operand(M::Vector::load(strip)); N];
-            for (i, operand) in operands.iter_mut().enumerate().skip(1) {
-                *operand = M::operand(M::Vector::load(&strip[i * bytes..]));
-            }
-            let mut start = at;
-            for &factor in factors {
-                let factor = M::factor(factor);
-                let row = &mut rows[start..start + N * bytes];
-                for (i, &operand) in operands.iter().enumerate() {
-                    let target = &mut row[i * bytes..];
-                    let product = M::multiply(operand, factor);
-                    M::Vector::load(target).xor(product).store(target);
-                }
-                start += stride;
-            }
+    let Some(strip) = source.get(at..at + N * bytes) else { return false };
+    // SAFETY: the caller vouches for the instructions.
+    unsafe {
+        let mut operands = [M::operand(M::Vector::load(strip)); N];
+        for (i, operand) in operands.iter_mut().enumerate().skip(1) {
+            *operand = M::operand(M::Vector::load(&strip[i * bytes..]));
         }
-        at += N * bytes;
+        for &factor in factors {
+            let factor = M::factor(factor);
+            let row = &mut rows[at..at + N * bytes];
+            for (i, &operand) in operands.iter().enumerate() {
+                let target = &mut row[i * bytes..];
+                M::Vector::load(target).xor(M::multiply(operand, factor)).store(target);
+            }
+            at += stride;
+        }
     }
-    at
+    true
 }
 
 /// Defines a [`Kernel`](super::Kernel) whose loops are compiled with the given CPU features.
@@ -148,9 +155,9 @@ macro_rules! kernel {
         }
 
         #[target_feature(enable = $features)]
-        fn mul_add(rows: &mut [u8], stride: usize, factors: &[u8], source: &[u8]) {
+        fn mul_add(rows: &mut [u8], stride: usize, products: &[super::Product]) {
             // SAFETY: this function runs only with the features that the multiplier uses.
-            unsafe { super::vector::mul_add::<$multiplier>(rows, stride, factors, source) }
+            unsafe { super::vector::mul_add::<$multiplier>(rows, stride, products) }
         }
 
         super::Kernel { name: $name, xor, mul_add }

@@ -3,9 +3,9 @@
 //! With uneven protection a packet comes back piece by piece. So places in a packet are counted
 //! along one line, its [`HEAD`] and then its body, and what is known of it is a prefix of that line.
 
-use std::collections::HashMap;
 use std::ops::Range;
 
+use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::sum::{self, Reading};

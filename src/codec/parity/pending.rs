@@ -1,7 +1,8 @@
 //! The equations that wait for more to be known, indexed by the packets that they lack.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 
+use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::equation::{Equation, Prefix};
@@ -27,8 +28,8 @@ impl<P> Default for Pending<P> {
         Self {
             equations: VecDeque::new(),
             first: 0,
-            by_unknown: HashMap::new(),
-            prefixes: HashMap::new(),
+            by_unknown: HashMap::default(),
+            prefixes: HashMap::default(),
             terms: 0,
             bytes: 0,
         }

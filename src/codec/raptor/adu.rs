@@ -9,7 +9,7 @@
 use super::parameters::ADU_HEADER;
 use crate::codec::kernel::ALIGNMENT;
 use crate::codec::matrix::Matrix;
-use crate::codec::packet::{Packet, is_zero};
+use crate::codec::packet::{Bytes, is_zero};
 use crate::codec::rtp::FIXED_LENGTH;
 
 pub struct Adu<'a, P> {
@@ -19,44 +19,69 @@ pub struct Adu<'a, P> {
     pub packet: &'a P,
 }
 
-/// Cuts packets into symbols.
+/// The symbols that are summed in one pass over the repair symbols, which may not fit the L1 cache.
+pub const BATCH: usize = 8;
+
+/// Cuts packets into symbols, and hands those on in batches.
 #[derive(Default)]
 pub struct Slicer {
-    /// One symbol. The kernels run fastest on aligned, whole vectors, and a packet sits three bytes
-    /// into its symbol and often in several pieces, so it passes through here, in the L1 cache.
-    symbol: Matrix,
+    /// The kernels run fastest on aligned, whole vectors, and a packet sits three bytes into its
+    /// symbol and often in several pieces, so it passes through here.
+    symbols: Matrix,
+    /// The ESI and the length of the first `count` of them.
+    cuts: [(u32, usize); BATCH],
+    count: usize,
+    size: usize,
+    sequenced: bool,
 }
 
 impl Slicer {
-    /// Visits each symbol of `size` bytes that holds some of the packet, with its ESI. Symbols end
-    /// on a whole vector, which may be before or after `size`; the difference is zeros.
-    #[inline]
-    pub fn slice<P: Packet>(
-        &mut self,
-        adu: &Adu<P>,
-        (size, sequenced): (usize, bool),
-        mut visit: impl FnMut(u32, &[u8]),
-    ) {
-        if self.symbol.rows() == 0 || self.symbol.stride() < size {
-            self.symbol.reset(1, size);
+    /// Starts on symbols of `size` bytes.
+    pub fn start(&mut self, (size, sequenced): (usize, bool)) {
+        if self.symbols.rows() == 0 || self.symbols.stride() < size {
+            self.symbols.reset(BATCH, size);
         }
-        adu.packet.read(|bytes| {
-            let length = (bytes.len() - if sequenced { FIXED_LENGTH } else { 0 }) as u16;
-            let header = [adu.flow, (length >> 8) as u8, length as u8];
-            let (total, symbol) = (ADU_HEADER + bytes.len(), self.symbol.row_mut(0));
-            let (mut esi, mut start) = (adu.esi, 0);
-            while start < total {
-                let used = size.min(total - start);
-                let symbol = &mut symbol[..used.next_multiple_of(ALIGNMENT)];
-                let last_vector = symbol.len() - ALIGNMENT;
-                symbol[last_vector..].fill(0);
-                let header = header.get(start..(start + used).min(ADU_HEADER)).unwrap_or_default();
-                header.iter().zip(&mut *symbol).for_each(|(from, to)| *to = *from);
-                bytes.copy_to(start.saturating_sub(ADU_HEADER), &mut symbol[header.len()..used]);
-                visit(esi, symbol);
-                (esi, start) = (esi + 1, start + size);
+        (self.count, self.size, self.sequenced) = (0, size, sequenced);
+    }
+
+    /// Cuts the symbols that hold some of the packet, from `esi` on. Each full batch goes to `visit`.
+    #[inline(always)]
+    pub fn slice(&mut self, (esi, flow): (u32, u8), bytes: Bytes, mut visit: impl FnMut(&Self)) {
+        let length = (bytes.len() - if self.sequenced { FIXED_LENGTH } else { 0 }) as u16;
+        let header = [flow, (length >> 8) as u8, length as u8];
+        let (total, mut esi, mut start) = (ADU_HEADER + bytes.len(), esi, 0);
+        while start < total {
+            let used = self.size.min(total - start);
+            let symbol = &mut self.symbols.row_mut(self.count)[..used.next_multiple_of(ALIGNMENT)];
+            let last_vector = symbol.len() - ALIGNMENT;
+            symbol[last_vector..].fill(0);
+            let header = header.get(start..(start + used).min(ADU_HEADER)).unwrap_or_default();
+            header.iter().zip(&mut *symbol).for_each(|(from, to)| *to = *from);
+            bytes.copy_to(start.saturating_sub(ADU_HEADER), &mut symbol[header.len()..used]);
+            self.cuts[self.count] = (esi, symbol.len());
+            self.count += 1;
+            if self.count == BATCH {
+                self.flush(&mut visit);
             }
-        });
+            (esi, start) = (esi + 1, start + self.size);
+        }
+    }
+
+    /// Gives `visit` the batch that has been begun, if any.
+    #[inline(always)]
+    pub fn flush(&mut self, visit: impl FnOnce(&Self)) {
+        if self.count > 0 {
+            visit(self);
+            self.count = 0;
+        }
+    }
+
+    /// Each symbol of the batch with its ESI. Symbols end on a whole vector, which may be before or
+    /// after their size; the difference is zeros.
+    #[inline(always)]
+    pub fn symbols(&self) -> impl ExactSizeIterator<Item = (u32, &[u8])> {
+        let cuts = self.cuts[..self.count].iter().enumerate();
+        cuts.map(|(row, &(esi, length))| (esi, &self.symbols.row(row)[..length]))
     }
 }
 

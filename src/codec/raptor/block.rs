@@ -1,11 +1,11 @@
 //! Computes the repair symbols of a source block.
 
-use super::adu::{Adu, Slicer};
+use super::adu::{Adu, BATCH, Slicer};
 use super::fountain::Fountain;
-use super::generator::{self, Rows};
+use super::generator::{self, Row, Rows};
 use super::parameters::{ADU_HEADER, Parameters};
 use crate::codec::matrix::Matrix;
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Bytes, Packet};
 
 /// What the crates spend on each symbol of the padded block, in multiply-adds of one symbol.
 /// `cargo bench --bench speed -- switch` measures both sides.
@@ -67,14 +67,19 @@ impl Shape {
         adus: impl Iterator<Item = Adu<'a, P>>,
     ) -> Vec<u8> {
         let (mut block, mut slicer) = (vec![0; k as usize * self.size], Slicer::default());
-        for adu in adus {
-            slicer.slice(&adu, self.slicing(), |esi, symbol| {
+        let mut lay = |batch: &Slicer| {
+            for (esi, symbol) in batch.symbols() {
                 let used = symbol.len().min(self.size);
                 if let Some(place) = block.chunks_mut(self.size).nth(esi as usize) {
                     place[..used].copy_from_slice(&symbol[..used]);
                 }
-            });
+            }
+        };
+        slicer.start(self.slicing());
+        for adu in adus {
+            adu.packet.read(|bytes| slicer.slice((adu.esi, adu.flow), bytes, &mut lay));
         }
+        slicer.flush(lay);
         block
     }
 }
@@ -87,43 +92,75 @@ pub struct Accumulator {
     esis: Vec<u32>,
     /// For each source symbol, its coefficient in each repair symbol.
     factors: Vec<u8>,
-    slicing: (usize, bool),
     slicer: Slicer,
-    pub symbols: Matrix,
+    symbols: Matrix,
+}
+
+/// Adds a batch of source symbols to `symbols`, given the `factors` of an [`Accumulator`].
+#[inline(never)]
+fn add_batch(symbols: &mut Matrix, factors: &[u8], batch: &Slicer) {
+    let (count, mut products) = (symbols.rows(), [Default::default(); BATCH]);
+    for (product, (esi, symbol)) in products.iter_mut().zip(batch.symbols()) {
+        // With the wrong T, a decoder's packets can run past the end of their block.
+        let first = esi as usize * count;
+        *product = (factors.get(first..first + count).unwrap_or_default(), symbol);
+    }
+    symbols.mul_add_all(&products[..batch.symbols().len()]);
 }
 
 impl Accumulator {
     /// Starts the symbols `esis` at zero.
     pub fn start(&mut self, shape: &Shape, esis: &[u32]) -> Option<()> {
         let code = Some((shape.fountain, shape.k, shape.sbl));
-        if self.code != code || self.esis != esis {
-            self.code = None;
-            let rows = shape.rows()?;
-            self.factors.resize(shape.sbl as usize * esis.len(), 0);
-            for (at, &esi) in esis.iter().enumerate() {
-                let column = self.factors[at..].iter_mut().step_by(esis.len());
-                column.zip(&*rows.row(esi)?).for_each(|(factor, from)| *factor = *from);
-            }
-            self.code = code;
-            esis.clone_into(&mut self.esis);
+        if self.code == code && self.esis == esis {
+            self.clear(shape, esis.len());
+            return Some(());
         }
-        self.slicing = shape.slicing();
-        self.symbols.reset(esis.len(), shape.size);
+        let rows = shape.rows()?;
+        let rows: Vec<_> = esis.iter().map(|&esi| rows.row(esi)).collect::<Option<_>>()?;
+        self.start_rows(shape, rows.iter());
+        self.code = code;
+        esis.clone_into(&mut self.esis);
         Some(())
     }
 
-    #[inline]
-    pub fn add<P: Packet>(&mut self, adu: &Adu<P>) {
-        let count = self.esis.len();
-        self.slicer.slice(adu, self.slicing, |esi, symbol| {
-            // With the wrong T, a decoder's packets can run past the end of their block.
-            let first = esi as usize * count;
-            self.symbols.mul_add(
-                0,
-                self.factors.get(first..first + count).unwrap_or_default(),
-                symbol,
+    /// Starts at zero the symbols that have these coefficients.
+    pub fn start_rows<'a>(&mut self, shape: &Shape, rows: impl ExactSizeIterator<Item = &'a Row>) {
+        let count = rows.len();
+        self.code = None;
+        self.factors.resize(shape.sbl as usize * count, 0);
+        for (at, row) in rows.enumerate() {
+            let column = self.factors[at..].iter_mut().step_by(count);
+            column.zip(&**row).for_each(|(factor, from)| *factor = *from);
+        }
+        self.clear(shape, count);
+    }
+
+    fn clear(&mut self, shape: &Shape, count: usize) {
+        self.slicer.start(shape.slicing());
+        self.symbols.reset(count, shape.size);
+    }
+
+    /// Adds the packet of `flow` whose first symbol is `esi`.
+    #[inline(always)]
+    pub fn add(&mut self, (esi, flow): (u32, u8), bytes: Bytes) {
+        let add = |batch: &Slicer| add_batch(&mut self.symbols, &self.factors, batch);
+        self.slicer.slice((esi, flow), bytes, add);
+    }
+
+    pub fn add_all<'a, P: Packet>(&mut self, adus: impl Iterator<Item = Adu<'a, P>>) {
+        for adu in adus {
+            adu.packet.read(
+                #[inline(always)]
+                |bytes| self.add((adu.esi, adu.flow), bytes),
             );
-        });
+        }
+    }
+
+    /// The symbols, with all that has been added.
+    pub fn symbols(&mut self) -> &mut Matrix {
+        self.slicer.flush(|batch| add_batch(&mut self.symbols, &self.factors, batch));
+        &mut self.symbols
     }
 
     /// Computes the symbols `esis` of a whole block.
@@ -135,12 +172,12 @@ impl Accumulator {
     ) -> Option<()> {
         if path == Path::Rows {
             self.start(shape, esis)?;
-            adus.for_each(|adu| self.add(&adu));
+            self.add_all(adus);
             return Some(());
         }
         let k = shape.fountain.padded(shape.k);
         let mut encoder = generator::encoder(shape.fountain, k, &shape.lay_out(k, adus))?;
-        self.symbols.reset(esis.len(), shape.size);
+        self.clear(shape, esis.len());
         for (row, esi) in esis.iter().enumerate() {
             let symbol = encoder.symbol(esi + k - shape.k)?;
             self.symbols.row_mut(row)[..symbol.len()].copy_from_slice(&symbol);
@@ -167,6 +204,6 @@ pub fn repair_symbols(
     let adus = (0..).zip(&packets).map(|(esi, packet)| Adu { esi, flow: 0, packet });
     let mut accumulator = Accumulator::default();
     accumulator.encode((&shape, path), esis, adus)?;
-    let symbol = |row| accumulator.symbols.row(row)[ADU_HEADER..shape.size].to_vec();
+    let symbol = |row| accumulator.symbols().row(row)[ADU_HEADER..shape.size].to_vec();
     Some((0..esis.len()).map(symbol).collect())
 }

@@ -50,7 +50,7 @@ impl<P: Packet> Codec<P> for Encoder<P> {
             let clock = (u128::from(out.cx.now) * 9 / 100_000) as u32;
             protection.stream = (ssrc, fixed.map_or(clock, |fixed| fixed.timestamp));
             esi = protection.block.next_esi();
-            ends = protection.add((packet.clone(), flow, length), &mut out);
+            ends = packet.read(|bytes| protection.add((&packet, flow, bytes), &mut out));
         } else {
             out.cx.stats.unprotected += 1;
             out.cx.warn(TOO_LARGE);

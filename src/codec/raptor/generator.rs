@@ -3,8 +3,9 @@
 //! In a block whose symbol `i` is zero but for a 1 in byte `i`, byte `i` of any repair symbol is
 //! its coefficient for source symbol `i`. So the crates themselves are the source of every row.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use foldhash::HashMap;
 
 use super::fountain::{Encoder, Fountain, Plan};
 use super::selection;
@@ -144,8 +145,8 @@ impl Generator {
         identity.iter_mut().step_by(columns + 1).take(columns).for_each(|byte| *byte = 1);
         let state = Mutex::new(State {
             encoder: encoder(fountain, k, &identity)?,
-            rows: HashMap::new(),
-            selections: HashMap::new(),
+            rows: HashMap::default(),
+            selections: HashMap::default(),
         });
         let generator = Arc::new(Self { fountain, k, columns, state });
         // The crates keep the source symbols and somewhat more intermediate ones.

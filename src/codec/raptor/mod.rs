@@ -64,3 +64,6 @@ pub(super) fn decoder<P: Packet>(config: DecoderConfig) -> Box<dyn Codec<P>> {
         false => Box::new(flows_decoder::Decoder::new(config)),
     }
 }
+
+/// A list about a block's lost packets, of which there are seldom more than a few.
+type Few<T> = smallvec::SmallVec<[T; 4]>;

@@ -7,7 +7,7 @@ use super::source_block::SourceBlock;
 use crate::codec::context::Context;
 use crate::codec::limits;
 use crate::codec::output::{Lane, Warning};
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Bytes, Packet};
 use crate::codec::send::{Budget, Frame, Naming, RepairFlows};
 use crate::codec::time::Nanos;
 
@@ -107,7 +107,7 @@ impl<P> Default for Protection<P> {
 
 impl<P: Packet> Protection<P> {
     /// Closes the open block if the next packet cannot join it.
-    #[inline]
+    #[inline(always)]
     pub fn prepare(&mut self, length: usize, frame: Frame, out: &mut Outlet<P>) {
         let key_frame = self.budget.classify(frame) && self.full.is_none();
         let no_budget = self.full.is_none() && out.cx.rates.is_none();
@@ -117,8 +117,8 @@ impl<P: Packet> Protection<P> {
     }
 
     /// Adds the packet that [`Self::prepare`] saw. Returns true if the block should close after it.
-    #[inline]
-    pub fn add(&mut self, packet: (P, u8, usize), out: &mut Outlet<P>) -> bool {
+    #[inline(always)]
+    pub fn add(&mut self, packet: (&P, u8, Bytes), out: &mut Outlet<P>) -> bool {
         let config = out.config;
         if self.block.is_empty() {
             self.full =

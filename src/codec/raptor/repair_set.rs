@@ -1,6 +1,7 @@
 //! The repair symbols that have come for one block, and solving them for its lost symbols.
 
-use super::adu::{Adu, Slicer};
+use super::Few;
+use super::adu::Adu;
 use super::block::{Accumulator, Path, Shape};
 use super::generator::Row;
 use super::payload_id::Repair;
@@ -23,8 +24,6 @@ const MAX_TRIES: u32 = 12;
 /// What all blocks of a decoder use in turn.
 #[derive(Default)]
 pub struct Workspace {
-    slicer: Slicer,
-    residues: Matrix,
     solved: Matrix,
     factors: Vec<u8>,
     accumulator: Accumulator,
@@ -32,7 +31,7 @@ pub struct Workspace {
 
 /// Source symbols, end to end in the order of their ESIs.
 pub struct Solution {
-    pub esis: Vec<u32>,
+    pub esis: Few<u32>,
     pub bytes: Vec<u8>,
     /// The last repair symbol that had no part in it, to check it against.
     pub spare: Option<usize>,
@@ -41,12 +40,12 @@ pub struct Solution {
 pub struct RepairSet<P> {
     pub shape: Shape,
     /// Each symbol's ESI, packet and place in it.
-    symbols: Vec<(u32, P, usize)>,
+    symbols: Few<(u32, P, usize)>,
     /// The ESIs that the solver is set up for, the symbols it has seen, and those it accepted.
-    unknowns: Vec<u32>,
+    unknowns: Few<u32>,
     solver: Solver,
     seen: usize,
-    accepted: Vec<(usize, Row)>,
+    accepted: Few<(usize, Row)>,
     tries: u32,
     /// The block's last repair packet has come.
     finished: bool,
@@ -58,11 +57,11 @@ impl<P: Packet> RepairSet<P> {
     pub fn new(shape: Shape) -> Self {
         Self {
             shape,
-            symbols: Vec::new(),
-            unknowns: Vec::new(),
+            symbols: Few::new(),
+            unknowns: Few::new(),
             solver: Solver::default(),
             seen: 0,
-            accepted: Vec::new(),
+            accepted: Few::new(),
             tries: 0,
             finished: false,
             packets: 0,
@@ -149,31 +148,27 @@ impl<P: Packet> RepairSet<P> {
         if !complete && missing.len() > MAX_DEFICIT && !self.finished {
             return None;
         }
-        let mut solutions: Vec<_> = self.solver.solutions().collect();
+        let mut solutions: Few<_> = self.solver.solutions().collect();
         solutions.sort_unstable_by_key(|solution| solution.0);
         solutions.first()?;
 
         // What is left of each repair symbol without the packets that are here.
-        let Workspace { slicer, residues, solved, factors, .. } = workspace;
-        residues.reset(self.accepted.len(), self.shape.size);
+        let Workspace { solved, factors, accumulator } = workspace;
+        accumulator.start_rows(&self.shape, self.accepted.iter().map(|(_, row)| row));
         for (row, (number, _)) in self.accepted.iter().enumerate() {
-            self.copy_symbol(*number, residues.row_mut(row));
+            self.copy_symbol(*number, accumulator.symbols().row_mut(row));
         }
-        for adu in adus {
-            slicer.slice(&adu, self.shape.slicing(), |esi, symbol| {
-                factors.clear();
-                factors.extend(
-                    self.accepted.iter().map(|(_, row)| row.get(esi as usize).unwrap_or(&0)),
-                );
-                residues.mul_add(0, factors, symbol);
-            });
-        }
-        solved.reset(solutions.len(), self.shape.size);
+        accumulator.add_all(adus);
+        let residues = &*accumulator.symbols();
+
+        factors.clear();
         for row in 0..residues.rows() {
-            factors.clear();
             factors.extend(solutions.iter().map(|(_, weights)| weights[row]));
-            solved.mul_add(0, factors, residues.row(row));
         }
+        let products = factors.chunks_exact(solutions.len()).enumerate();
+        let products = products.map(|(row, factors)| (factors, residues.row(row)));
+        solved.reset(solutions.len(), self.shape.size);
+        solved.mul_add_all(&products.collect::<Few<_>>());
         let mut bytes = Vec::with_capacity(solved.rows() * self.shape.size);
         (0..solved.rows())
             .for_each(|row| bytes.extend_from_slice(&solved.row(row)[..self.shape.size]));
@@ -183,8 +178,8 @@ impl<P: Packet> RepairSet<P> {
 
     /// Brings the solver up to date. It starts over only if the missing symbols have changed.
     fn eliminate(&mut self, missing: &[u32]) -> Option<()> {
-        if self.unknowns != missing {
-            missing.clone_into(&mut self.unknowns);
+        if *self.unknowns != *missing {
+            self.unknowns = missing.into();
             self.solver.reset(missing.len());
             self.accepted.clear();
             self.seen = 0;
@@ -226,7 +221,7 @@ impl<P: Packet> RepairSet<P> {
         let block = fountain.decode(k, size, symbols)?;
         let symbol = |&esi: &u32| &block[esi as usize * size..][..size];
         Some(Solution {
-            esis: missing.to_vec(),
+            esis: missing.into(),
             bytes: missing.iter().map(symbol).collect::<Vec<_>>().concat(),
             spare: needs_spare.then_some(usable),
         })
@@ -243,9 +238,9 @@ impl<P: Packet> RepairSet<P> {
         let (shape, accumulator) = (&self.shape, &mut workspace.accumulator);
         let (numbers, mut symbol) = ([number, self.len() - 1], vec![0; shape.size]);
         let matches =
-            |(row, number): (usize, usize), accumulator: &Accumulator, symbol: &mut [u8]| {
+            |(row, number): (usize, usize), accumulator: &mut Accumulator, symbol: &mut [u8]| {
                 self.copy_symbol(number, symbol);
-                accumulator.symbols.row(row)[..shape.size] == *symbol
+                accumulator.symbols().row(row)[..shape.size] == *symbol
             };
         accumulator
             .encode((shape, shape.path(2)), &numbers.map(|number| self.symbols[number].0), adus)

@@ -3,16 +3,18 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::DecoderConfig;
 use super::adu::Adu;
 use super::block::Shape;
 use super::payload_id::Repair;
 use super::recovery::{MISMATCH, Recovery, Sources};
 use super::repair_set::RepairSet;
+use super::{DecoderConfig, Few};
 use crate::codec::context::{Arrival, Codec, Context, Inlet};
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
-use crate::codec::receive::{Claim, Delivery, Lookup, Owners, Position, StreamId, Streams, Watch};
+use crate::codec::receive::{
+    Claim, Delivery, Lookup, Owners, Position, Slot, StreamId, Streams, Watch,
+};
 use crate::codec::rtp::{Fixed, Header, Index};
 use crate::codec::send::Naming;
 use crate::codec::time::Nanos;
@@ -28,11 +30,18 @@ struct Key {
     shape: Shape,
 }
 
+impl Key {
+    fn overlaps(&self, other: &Self) -> bool {
+        let (a, b) = (&self.packets, &other.packets);
+        self.stream == other.stream && a.start < b.end && b.start < a.end
+    }
+}
+
 struct Block<P> {
     key: Key,
     set: RepairSet<P>,
     /// The packets that are not here, ascending.
-    missing: Vec<Index>,
+    missing: Few<Index>,
     since: Nanos,
 }
 
@@ -51,7 +60,7 @@ struct View<'a, P> {
     key: &'a Key,
     ssrc: u32,
     per_packet: u32,
-    missing: Vec<u32>,
+    missing: Few<u32>,
 }
 
 impl<P: Packet> Sources<P> for View<'_, P> {
@@ -97,6 +106,8 @@ pub struct Decoder<P> {
     /// Oldest first.
     blocks: VecDeque<Block<P>>,
     done: VecDeque<Key>,
+    /// Blocks have been seen to share packets, as those of several repair flows do.
+    shared: bool,
 }
 
 fn delivery(config: &DecoderConfig) -> Delivery {
@@ -112,10 +123,12 @@ impl<P: Packet> Decoder<P> {
             recovery: Recovery::default(),
             blocks: VecDeque::new(),
             done: VecDeque::new(),
+            shared: false,
             config,
         }
     }
 
+    #[inline(never)]
     fn handle_repair(&mut self, packet: P, inlet: Inlet, cx: &mut Context<P>) {
         let parameters = self.config.parameters;
         let Some(repair) = packet.read(|bytes| Repair::read(&parameters, bytes)) else {
@@ -162,19 +175,31 @@ impl<P: Packet> Decoder<P> {
 
     /// Starts on a block, unless it needs nothing or is beyond help.
     fn open(&mut self, key: Key, cx: &mut Context<P>) -> Option<usize> {
-        let mut missing = Vec::new();
+        let mut others = self.blocks.iter().map(|block| &block.key).chain(&self.done);
+        self.shared = self.shared || others.any(|other| other.overlaps(&key));
+
+        let stream = self.streams.get(key.stream)?;
+        let (mut missing, mut spent) = (Few::new(), false);
         for index in key.packets.clone() {
-            match self.streams.lookup((key.stream, index)) {
+            match stream.lookup(index) {
                 Lookup::Present(..) => {}
                 Lookup::Missing => missing.push(index),
+                Lookup::Gone if stream.window.get(index).is_some_and(Slot::is_whole) => {
+                    spent = true
+                }
                 Lookup::Gone => {
                     cx.discard(Warning::WindowTooShort);
                     return None;
                 }
             }
         }
+        if spent {
+            self.shared = true;
+            cx.stats.discarded += u64::from(!missing.is_empty());
+            return None;
+        }
         if missing.is_empty() && !self.recovery.wants_proof() {
-            self.finish(key);
+            self.finish(key, cx);
             return None;
         }
         self.blocks.push_back(Block {
@@ -186,7 +211,11 @@ impl<P: Packet> Decoder<P> {
         Some(self.blocks.len() - 1)
     }
 
-    fn finish(&mut self, key: Key) {
+    /// Packets that are in no other block are of no more use, and go while they are in the cache.
+    fn finish(&mut self, key: Key, cx: &mut Context<P>) {
+        if let Some(stream) = self.streams.get_mut(key.stream).filter(|_| !self.shared) {
+            stream.window.spend(key.packets.clone(), cx);
+        }
         if self.done.len() == DONE {
             self.done.pop_front();
         }
@@ -194,11 +223,11 @@ impl<P: Packet> Decoder<P> {
     }
 
     /// Recovers what the block at `at` allows, and returns those packets' positions.
-    fn attempt(&mut self, at: usize, cx: &mut Context<P>) -> Vec<Position> {
+    fn attempt(&mut self, at: usize, cx: &mut Context<P>) -> Few<Position> {
         let block = &mut self.blocks[at];
         let (per_packet, key) = (block.per_packet(), &block.key);
         if !block.set.may_solve(block.missing.len() * per_packet as usize) {
-            return Vec::new();
+            return Few::new();
         }
         let symbols = |&index: &Index| {
             let first = (index - key.packets.start) as u32 * per_packet;
@@ -216,10 +245,10 @@ impl<P: Packet> Decoder<P> {
             (!expired).then(|| self.recovery.recover(&mut block.set, &view, cx).ok()).flatten();
         let Some(found) = found else {
             self.blocks.remove(at);
-            return Vec::new();
+            return Few::new();
         };
 
-        let mut recovered = Vec::with_capacity(found.len());
+        let mut recovered = Few::new();
         for found in found {
             let position = (key.stream, key.packets.start + Index::from(found.esi / per_packet));
             if let Some(header) = found.packet.read(Header::parse) {
@@ -230,14 +259,14 @@ impl<P: Packet> Decoder<P> {
         if recovered.len() == block.missing.len()
             && let Some(block) = self.blocks.remove(at)
         {
-            self.finish(block.key);
+            self.finish(block.key, cx);
         }
         recovered
     }
 
     /// Tells the blocks of packets that are here now. Blocks of several repair flows overlap, so
     /// what one recovers can complete another.
-    fn spread(&mut self, mut arrived: Vec<Position>, cx: &mut Context<P>) {
+    fn spread(&mut self, mut arrived: Few<Position>, cx: &mut Context<P>) {
         let mut changed = Vec::new();
         while !arrived.is_empty() {
             for block in &mut self.blocks {
@@ -264,25 +293,27 @@ impl<P: Packet> Decoder<P> {
 
 impl<P: Packet> Codec<P> for Decoder<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        let config = &self.config;
-        let (is_repair, header) = packet.read(|bytes| {
-            let has_pt =
-                |fixed: Fixed| config.parameters.repair_rtp && config.pts.contains(fixed.pt);
-            let is_repair =
-                arrival.inlet != Inlet::Media(0) || Fixed::parse(bytes).is_some_and(has_pt);
-            (is_repair, if is_repair { None } else { Header::parse(bytes) })
-        });
-        if let Inlet::Media(flow @ 1..) = arrival.inlet {
-            return cx.pass(flow, packet);
-        }
+        let (config, mut header) = (&self.config, None);
+        let has_pt = |fixed: Fixed| config.parameters.repair_rtp && config.pts.contains(fixed.pt);
+        let is_repair = match arrival.inlet {
+            Inlet::Media(0) => packet.read(
+                #[inline(always)]
+                |bytes| {
+                    header = Header::parse(bytes);
+                    Fixed::parse(bytes).is_some_and(has_pt)
+                },
+            ),
+            Inlet::Media(flow) => return cx.pass(flow, packet),
+            Inlet::Repair(_) => true,
+        };
         if is_repair {
             cx.stats.repair_packets += 1;
             return self.handle_repair(packet, arrival.inlet, cx);
         }
-        let Some(header) = header else { return cx.pass(0, packet) };
+        let Some(header) = &header else { return cx.pass(0, packet) };
         self.watch.media(header.fixed.pt, cx);
-        if let Some(position) = self.streams.receive(packet, &header, header.head(), cx) {
-            self.spread(vec![position], cx);
+        if let Some(position) = self.streams.receive(packet, header, header.head(), cx) {
+            self.spread(smallvec::smallvec![position], cx);
         }
         while let Some((orphan, inlet)) = self.owners.adopt(header.fixed.seq, cx) {
             self.handle_repair(orphan, inlet, cx);

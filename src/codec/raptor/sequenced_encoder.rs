@@ -4,7 +4,7 @@ use super::EncoderConfig;
 use super::protection::{Dispatch, Outlet, Protection, TOO_LARGE};
 use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context};
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Bytes, Packet};
 use crate::codec::rtp::Header;
 use crate::codec::send::{Frame, Sources, Step};
 use crate::codec::time::Nanos;
@@ -20,29 +20,21 @@ impl<P: Packet> Encoder<P> {
         Self { config, sources: Sources::default(), dispatch: Dispatch::default() }
     }
 
-    /// Visits each stream, then sends the paced packets that are due by `time`.
-    fn for_each(
+    /// Takes a packet into its stream's block. Returns whether that block ends with it, or `None`
+    /// if it joined none.
+    #[inline(always)]
+    fn protect(
         &mut self,
-        time: Nanos,
+        (packet, bytes): (&P, Bytes),
+        arrival: &Arrival,
         cx: &mut Context<P>,
-        visit: fn(&mut Protection<P>, &mut Outlet<P>),
-    ) {
-        let (config, dispatch) = (&self.config, &mut self.dispatch);
-        let mut out = Outlet { config, dispatch, cx };
-        self.sources.iter_mut().for_each(|sender| visit(&mut sender.state, &mut out));
-        dispatch.release(time, config, cx);
-    }
-}
-
-impl<P: Packet> Codec<P> for Encoder<P> {
-    fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        let (config, dispatch) = (&self.config, &mut self.dispatch);
-        let header = packet.read(Header::parse).filter(|header| {
-            let clash = config.parameters.repair_rtp && header.fixed.pt == config.flow.pt;
-            Sources::<Protection<P>>::admit(header, clash, cx)
-        });
-        let Some(header) = header else { return cx.pass(0, packet) };
+    ) -> Option<bool> {
+        let (config, dispatch, header) = (&self.config, &mut self.dispatch, Header::parse(bytes)?);
         let fixed = &header.fixed;
+        let clash = config.parameters.repair_rtp && fixed.pt == config.flow.pt;
+        if !Sources::<Protection<P>>::admit(&header, clash, cx) {
+            return None;
+        }
         let sender = self.sources.get(fixed.ssrc, cx, |old, cx| {
             old.state.close(&mut Outlet { config, dispatch, cx });
         });
@@ -62,17 +54,42 @@ impl<P: Packet> Codec<P> for Encoder<P> {
             if !fits {
                 cx.warn(TOO_LARGE);
             }
-            return cx.pass(0, packet);
+            return None;
         }
         protection.prepare(header.length, Frame::new(Some(fixed), arrival), &mut out);
         if protection.block.is_empty() {
             protection.name = fixed.seq;
         }
         protection.stream = (fixed.ssrc, fixed.timestamp);
-        let ends = protection.add((packet.clone(), 0, header.length), &mut out);
-        out.cx.pass(0, packet);
-        if ends {
-            protection.close(&mut out);
+        Some(protection.add((packet, 0, bytes), &mut out))
+    }
+
+    /// Visits each stream, then sends the paced packets that are due by `time`.
+    fn for_each(
+        &mut self,
+        time: Nanos,
+        cx: &mut Context<P>,
+        visit: fn(&mut Protection<P>, &mut Outlet<P>),
+    ) {
+        let (config, dispatch) = (&self.config, &mut self.dispatch);
+        let mut out = Outlet { config, dispatch, cx };
+        self.sources.iter_mut().for_each(|sender| visit(&mut sender.state, &mut out));
+        dispatch.release(time, config, cx);
+    }
+}
+
+impl<P: Packet> Codec<P> for Encoder<P> {
+    fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
+        let ended = packet.read(
+            #[inline(always)]
+            |bytes| self.protect((&packet, bytes), arrival, cx),
+        );
+        cx.pass(0, packet);
+        if ended == Some(true)
+            && let Some(sender) = self.sources.latest()
+        {
+            let (config, dispatch) = (&self.config, &mut self.dispatch);
+            sender.state.close(&mut Outlet { config, dispatch, cx });
         }
     }
 

@@ -8,7 +8,7 @@ use super::adu::Adu;
 use super::block::{Accumulator, Path, Shape};
 use super::payload_id::RepairId;
 use super::{Fountain, Parameters, selection};
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Bytes, Packet};
 use crate::codec::pool::Pool;
 use crate::codec::rtp::FIXED_LENGTH;
 
@@ -84,13 +84,14 @@ impl<P: Packet> SourceBlock<P> {
     }
 
     /// `full` is the media and repair packets of a full block, where that is known.
-    #[inline]
+    #[inline(always)]
     pub fn add(
         &mut self,
         parameters: &Parameters,
-        (packet, flow, length): (P, u8, usize),
+        (packet, flow, bytes): (&P, u8, Bytes),
         full: Option<(usize, usize)>,
     ) {
+        let length = bytes.len();
         if self.is_empty() {
             self.guess = self
                 .expected
@@ -107,13 +108,14 @@ impl<P: Packet> SourceBlock<P> {
             } else {
                 self.symbols
             };
-            self.accumulator.add(&Adu { esi, flow, packet: &packet });
+            self.accumulator.add((esi, flow), bytes);
         }
-        self.packets.push((packet, flow, self.symbols));
+        self.packets.push((packet.clone(), flow, self.symbols));
         self.symbols += symbols;
         self.longest = self.longest.max(length);
     }
 
+    #[inline(never)]
     fn begin(
         &mut self,
         parameters: &Parameters,
@@ -184,14 +186,14 @@ impl<P: Packet> SourceBlock<P> {
             self.accumulator.encode((&shape, shape.path(esis.len())), &esis, adus)?;
         }
 
-        let per_packet = per_packet as usize;
+        let (per_packet, symbols) = (per_packet as usize, self.accumulator.symbols());
         let write = |first: usize| {
             let mut packet = pool.take();
             packet.reserve_exact(FIXED_LENGTH + 7 + per_packet * shape.size);
             packet.resize(if parameters.repair_rtp { FIXED_LENGTH } else { 0 }, 0);
             RepairId { block: name, sbl, esi: esis[first] }.write(parameters, &mut packet);
             for row in first..first + per_packet {
-                packet.extend_from_slice(&self.accumulator.symbols.row(row)[..shape.size]);
+                packet.extend_from_slice(&symbols.row(row)[..shape.size]);
             }
             packet
         };

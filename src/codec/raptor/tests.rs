@@ -84,7 +84,7 @@ proptest! {
         }
         let by_rows = set.solve_by_rows(&missing, here(), false, &mut Workspace::default());
         let by_crate = set.solve_by_crate(&missing, here(), false);
-        prop_assert_eq!(by_rows.as_ref().is_some_and(|s| s.esis == missing), by_crate.is_some());
+        prop_assert_eq!(by_rows.as_ref().is_some_and(|s| *s.esis == *missing), by_crate.is_some());
         for solution in by_rows.iter().chain(&by_crate) {
             for (esi, symbol) in solution.esis.iter().zip(solution.bytes.chunks(size)) {
                 prop_assert_eq!(symbol, &block[*esi as usize * size..][..size]);

@@ -37,7 +37,7 @@ pub enum Fit {
 pub enum Lookup<'a, P> {
     Present(&'a Slot<P>, &'a P),
     Missing,
-    /// It has left the window, or the number is not media.
+    /// It has left the window or been spent, or the number is not media.
     Gone,
 }
 
@@ -133,7 +133,7 @@ impl<P: Packet> Stream<P> {
         match self.window.get(index) {
             Some(slot) => match slot.whole() {
                 Some(packet) => Lookup::Present(slot, packet),
-                None if slot.state == State::Filler => Lookup::Gone,
+                None if slot.state == State::Filler || slot.is_whole() => Lookup::Gone,
                 None => Lookup::Missing,
             },
             None if index < self.window.front() && !self.history.is_empty() => Lookup::Gone,

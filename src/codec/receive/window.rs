@@ -1,6 +1,7 @@
 //! Consecutive numbers, each with its packet or the lack of it, and how far they are released.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use crate::codec::context::Context;
 use crate::codec::limits::PACKET_OVERHEAD;
@@ -143,7 +144,7 @@ impl<P> Window<P> {
     pub fn put(&mut self, index: Index, mut slot: Slot<P>, cx: &mut Context<P>) {
         self.charge(slot.cost(), 0, cx);
         if index == self.end() {
-            return self.slots.push_back(slot);
+            return self.slots.extend([slot]);
         }
         self.reach(index, cx);
         let place = &mut self.slots[(index - self.front) as usize];
@@ -177,6 +178,16 @@ impl<P> Window<P> {
     /// Counts bytes that are held for this window's sake, until [`Self::drop_packets`].
     pub fn charge_extra(&mut self, bytes: usize, cx: &mut Context<P>) {
         self.charge(bytes, 0, cx);
+    }
+
+    /// Lets go of those of these packets that are released, and keeps their slots.
+    pub fn spend(&mut self, numbers: Range<Index>, cx: &mut Context<P>) {
+        for index in numbers.start..numbers.end.min(self.cursor) {
+            let Some(slot) = self.get_mut(index).filter(|slot| slot.is_whole()) else { continue };
+            let before = slot.cost();
+            slot.packet = None;
+            self.charge(size_of::<Slot<P>>(), before, cx);
+        }
     }
 
     /// Lets go of the packets, and keeps what recognises their duplicates.

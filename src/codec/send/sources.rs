@@ -71,6 +71,12 @@ impl<T: Default> Sources<T> {
         &mut self.senders[self.latest]
     }
 
+    /// What [`Self::get`] has just returned.
+    #[inline]
+    pub fn latest(&mut self) -> Option<&mut Sender<T>> {
+        self.senders.get_mut(self.latest)
+    }
+
     #[cold]
     fn find<P>(
         &mut self,

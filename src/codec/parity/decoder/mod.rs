@@ -8,16 +8,9 @@ use super::trust::Trust;
 use super::{DecoderConfig, red};
 use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context, Inlet};
-use crate::codec::packet::{Bytes, Packet};
+use crate::codec::packet::Packet;
 use crate::codec::receive::{Owners, Streams, Watch};
 use crate::codec::rtp::{self, FIXED_LENGTH, Fixed, Header};
-
-enum Class {
-    Media(Header),
-    Red(Header, red::Blocks),
-    Repair,
-    Other,
-}
 
 pub struct Decoder<P> {
     config: DecoderConfig,
@@ -62,19 +55,6 @@ impl<P: Packet> Decoder<P> {
     }
 
     #[inline(always)]
-    fn classify(&self, bytes: Bytes) -> Class {
-        if Fixed::parse(bytes).is_some_and(|fixed| self.config.pts.contains(fixed.pt)) {
-            return Class::Repair;
-        }
-        let Some(header) = Header::parse(bytes) else { return Class::Other };
-        let is_red = self.config.carriage.red_pt() == Some(header.fixed.pt);
-        match is_red.then(|| red::parse(bytes, &header)).flatten() {
-            Some(blocks) => Class::Red(header, blocks),
-            None => Class::Media(header),
-        }
-    }
-
-    #[inline(always)]
     fn handle_media(&mut self, packet: P, header: &Header, cx: &mut Context<P>) {
         self.watch.media(header.fixed.pt, cx);
         let (equations, _, mut scene) = self.parts(cx);
@@ -87,13 +67,11 @@ impl<P: Packet> Decoder<P> {
         }
     }
 
-    fn handle_red(
-        &mut self,
-        packet: P,
-        header: &Header,
-        blocks: &red::Blocks,
-        cx: &mut Context<P>,
-    ) {
+    #[inline(never)]
+    fn handle_red(&mut self, packet: P, header: &Header, cx: &mut Context<P>) {
+        let Some(blocks) = &packet.read(|bytes| red::parse(bytes, header)) else {
+            return self.handle_media(packet, header, cx);
+        };
         let pts = self.config.pts;
         let repairs =
             blocks.redundant.iter().filter(|(pt, _)| pts.contains(*pt)).map(|(pt, block)| {
@@ -119,6 +97,7 @@ impl<P: Packet> Decoder<P> {
         }
     }
 
+    #[inline(never)]
     fn handle_repair(&mut self, packet: P, inlet: Inlet, cx: &mut Context<P>) {
         cx.stats.repair_packets += 1;
         let in_sequence = self.config.carriage.shares_sequence() && inlet == Inlet::Media(0);
@@ -133,14 +112,22 @@ impl<P: Packet> Decoder<P> {
 
 impl<P: Packet> Codec<P> for Decoder<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        if let Inlet::Repair(_) = arrival.inlet {
-            return self.handle_repair(packet, arrival.inlet, cx);
-        }
-        match packet.read(|bytes| self.classify(bytes)) {
-            Class::Media(header) => self.handle_media(packet, &header, cx),
-            Class::Red(header, blocks) => self.handle_red(packet, &header, &blocks, cx),
-            Class::Repair => self.handle_repair(packet, arrival.inlet, cx),
-            Class::Other => cx.pass(0, packet),
+        let (config, mut header) = (&self.config, None);
+        let is_repair = matches!(arrival.inlet, Inlet::Repair(_))
+            || packet.read(
+                #[inline(always)]
+                |bytes| {
+                    header = Header::parse(bytes);
+                    Fixed::parse(bytes).is_some_and(|fixed| config.pts.contains(fixed.pt))
+                },
+            );
+        match &header {
+            _ if is_repair => self.handle_repair(packet, arrival.inlet, cx),
+            Some(header) if config.carriage.red_pt() == Some(header.fixed.pt) => {
+                self.handle_red(packet, header, cx)
+            }
+            Some(header) => self.handle_media(packet, header, cx),
+            None => cx.pass(0, packet),
         }
     }
 

@@ -23,9 +23,14 @@ const MAX_LEVELS: usize = 16;
 
 impl<P: Packet> Decoder<P> {
     pub(super) fn use_repair(&mut self, packet: P, inlet: Inlet, cx: &mut Context<P>) {
-        match packet.read(|bytes| self.read(bytes)) {
-            Ok((format, fixed, Repair::Parity(parity))) => {
-                self.use_parity(&packet, parity, (format, &fixed, inlet), cx);
+        let mut read = Err(None);
+        packet.read(
+            #[inline(always)]
+            |bytes| read = self.read(bytes),
+        );
+        match read {
+            Ok((format, ref fixed, Repair::Parity(ref parity))) => {
+                self.use_parity(&packet, parity, (format, fixed, inlet), cx);
             }
             Ok((_, _, Repair::Retransmission(media))) => self.use_retransmission(media, cx),
             Err(None) => cx.stats.discarded += 1,
@@ -77,7 +82,7 @@ impl<P: Packet> Decoder<P> {
     fn use_parity(
         &mut self,
         packet: &P,
-        parity: Parity,
+        parity: &Parity,
         (format, fixed, inlet): (Format, &Fixed, Inlet),
         cx: &mut Context<P>,
     ) {
@@ -114,8 +119,18 @@ impl<P: Packet> Decoder<P> {
         };
 
         let mut start = HEAD;
-        for (level, (covers, sum)) in parity.levels.into_iter().take(MAX_LEVELS).enumerate() {
-            let mut groups = SmallVec::new();
+        for (level, (covers, sum)) in parity.levels.iter().take(MAX_LEVELS).enumerate() {
+            let mut equation = Equation {
+                packet: packet.clone(),
+                head: (level == 0).then_some(parity.head),
+                groups: SmallVec::new(),
+                unknown: SmallVec::new(),
+                since: cx.now,
+                sum: sum.clone(),
+                start,
+                extent,
+            };
+            let groups = &mut equation.groups;
             for cover in covers.iter().filter(|cover| cover.members.span() > 0) {
                 let (ssrc, span) = (cover.ssrc.unwrap_or(owner), cover.members.span());
                 let base = self.streams.route_repair(ssrc, cover.base, span, cx);
@@ -130,23 +145,13 @@ impl<P: Packet> Decoder<P> {
                     }
                 }
             }
-            let equation = Equation {
-                packet: packet.clone(),
-                head: (level == 0).then_some(parity.head),
-                unknown: SmallVec::new(),
-                since: cx.now,
-                sum,
-                start,
-                extent,
-                groups,
-            };
             start = equation.data_end();
             self.use_equation(equation, format, cx);
         }
     }
 
     /// Looks up the members, which is all the work there is while nothing is missing.
-    #[inline]
+    #[inline(always)]
     fn use_equation(&mut self, mut equation: Equation<P>, format: Format, cx: &mut Context<P>) {
         let (mut heads, mut longest, mut oldest, mut expired) =
             (Head::default(), None, cx.now, false);
