@@ -11,7 +11,7 @@ use crate::support::rig::{MAIN, find_pad};
 use crate::support::ulpfec_peer;
 use crate::support::{Link, Media, Packet, Rig};
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 15;
 /// Packets differ in their first bytes and repeat after those, so that the driver copies them from
 /// the cache, as a payloader or a socket does, and does not stream a whole run through it.
 const HEAD: usize = 64;
@@ -62,6 +62,14 @@ enum Step {
     /// A pad, the packet's first bytes and the rest of it, and its time.
     Push(usize, [u8; HEAD], Arc<[u8]>, u64),
     Lose(u16, u64),
+}
+
+impl Step {
+    fn touch(&self) {
+        if let Self::Push(pad, head, _, time) = self {
+            std::hint::black_box((*pad, *head, *time));
+        }
+    }
 }
 
 /// An element and what to push into it.
@@ -182,6 +190,8 @@ impl Job {
 
     /// Returns the CPU time. `timed` gets each push to make.
     fn drive(&self, bench: &Bench, mut timed: impl FnMut(&mut dyn FnMut())) -> Duration {
+        // Otherwise the run with the element fetches the steps, and the driver's finds them cached.
+        self.steps.iter().for_each(Step::touch);
         let (mut list, start) = (gst::BufferList::new(), ProcessTime::now());
         for step in self.steps.iter() {
             match step {

@@ -8,12 +8,13 @@ use gst::prelude::*;
 use crate::support::{self, Loss, Media};
 
 const PAIRS: usize = 500;
-const PACKETS_A_SECOND: u32 = 200;
-const SECONDS: u32 = 4;
+const PACKETS_A_SECOND: u32 = 100;
+/// Ordered decoders push from the pool at first, for two seconds. Each span is measured by itself.
+const SECONDS: [u32; 2] = [3, 3];
 
 pub fn many_pairs() {
     println!(
-        "| {PAIRS} pairs, each {PACKETS_A_SECOND} packets a second | CPU, % of a core | Memory a pair, KiB | Threads in the process |\n|---|---|---|---|"
+        "| {PAIRS} pairs, each {PACKETS_A_SECOND} packets a second | CPU, % of a core: first 3 s | Next 3 s | Rate reached, % | Memory a pair, KiB | Most threads in the process |\n|---|---|---|---|---|---|"
     );
     for pair in crate::growth::PAIRS {
         assert!(crate::child(&["scale", pair]).status().unwrap().success());
@@ -53,20 +54,24 @@ pub fn pairs_of(pair: &str) {
         pad.push_event(gst::event::Segment::new(&gst::FormattedSegment::<gst::ClockTime>::new()));
     }
 
-    let (start, cpu, mut threads) = (Instant::now(), ProcessTime::now(), 0);
-    for tick in 0..PACKETS_A_SECOND * SECONDS {
-        std::thread::sleep(
-            (Duration::from_secs(1) * tick / PACKETS_A_SECOND).saturating_sub(start.elapsed()),
-        );
-        for (pad, media) in &mut senders {
-            media.time = pipeline.current_running_time().map(gst::ClockTime::nseconds);
-            pad.push(media.packet().buffer()).unwrap();
+    let mut threads = 0;
+    let [(early, _), (later, rate)] = SECONDS.map(|seconds| {
+        let (start, cpu) = (Instant::now(), ProcessTime::now());
+        for tick in 0..PACKETS_A_SECOND * seconds {
+            std::thread::sleep(
+                (Duration::from_secs(1) * tick / PACKETS_A_SECOND).saturating_sub(start.elapsed()),
+            );
+            for (pad, media) in &mut senders {
+                media.time = pipeline.current_running_time().map(gst::ClockTime::nseconds);
+                pad.push(media.packet().buffer()).unwrap();
+            }
+            threads = threads.max(support::process_status("Threads"));
         }
-        threads = threads.max(support::process_status("Threads"));
-    }
-    let load = 100.0 * cpu.elapsed().as_secs_f64() / start.elapsed().as_secs_f64();
+        let taken = start.elapsed().as_secs_f64();
+        (100.0 * cpu.elapsed().as_secs_f64() / taken, 100.0 * f64::from(seconds) / taken)
+    });
     println!(
-        "| {pair} | {load:.0} | {} | {threads} |",
+        "| {pair} | {early:.0} | {later:.0} | {rate:.0} | {} | {threads} |",
         (support::process_status("RssAnon") - before) / PAIRS as u64
     );
     pipeline.set_state(gst::State::Null).unwrap();
