@@ -218,6 +218,12 @@ pub fn extend(anchor: Index, seq: u16) -> Index {
     anchor + Index::from(seq.wrapping_sub(anchor as u16).cast_signed())
 }
 
+/// Whether two runs of numbers have one in common.
+#[inline]
+pub fn overlap(a: &Range<Index>, b: &Range<Index>) -> bool {
+    a.start < b.end && b.start < a.end
+}
+
 /// The SSRC of a repair flow that has to differ from its media's and still name it. The mapping is
 /// its own inverse.
 pub fn derived_ssrc(ssrc: u32) -> u32 {

@@ -143,7 +143,7 @@ impl Port {
 }
 
 /// Pushes items, and buffers that follow each other as one list if `as_list`. `result` becomes that
-/// of the buffers, where a fault stands. The caller holds the pad's stream lock.
+/// of the buffers, where a fault stands. The caller holds the lock of `Element::order`.
 #[inline]
 pub fn push(pad: &gst::Pad, items: &mut Items, as_list: bool, result: &mut Option<FlowResult>) {
     let (mut list, room) = (None, items.len());

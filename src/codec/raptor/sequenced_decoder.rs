@@ -15,7 +15,7 @@ use crate::codec::packet::Packet;
 use crate::codec::receive::{
     Claim, Delivery, Lookup, Owners, Position, Slot, StreamId, Streams, Watch,
 };
-use crate::codec::rtp::{Fixed, Header, Index};
+use crate::codec::rtp::{Fixed, Header, Index, overlap};
 use crate::codec::send::Naming;
 use crate::codec::time::Nanos;
 use crate::codec::{Scheme, limits};
@@ -32,8 +32,7 @@ struct Key {
 
 impl Key {
     fn overlaps(&self, other: &Self) -> bool {
-        let (a, b) = (&self.packets, &other.packets);
-        self.stream == other.stream && a.start < b.end && b.start < a.end
+        self.stream == other.stream && overlap(&self.packets, &other.packets)
     }
 }
 

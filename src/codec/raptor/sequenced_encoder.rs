@@ -20,20 +20,20 @@ impl<P: Packet> Encoder<P> {
         Self { config, sources: Sources::default(), dispatch: Dispatch::default() }
     }
 
-    /// Takes a packet into its stream's block. Returns whether that block ends with it, or `None`
-    /// if it joined none.
+    /// Takes a packet into its stream's block. Returns true if that block ends with it.
     #[inline(always)]
     fn protect(
         &mut self,
         (packet, bytes): (&P, Bytes),
         arrival: &Arrival,
         cx: &mut Context<P>,
-    ) -> Option<bool> {
-        let (config, dispatch, header) = (&self.config, &mut self.dispatch, Header::parse(bytes)?);
+    ) -> bool {
+        let (config, dispatch) = (&self.config, &mut self.dispatch);
+        let Some(header) = Header::parse(bytes) else { return false };
         let fixed = &header.fixed;
         let clash = config.parameters.repair_rtp && fixed.pt == config.flow.pt;
         if !Sources::<Protection<P>>::admit(&header, clash, cx) {
-            return None;
+            return false;
         }
         let sender = self.sources.get(fixed.ssrc, cx, |old, cx| {
             old.state.close(&mut Outlet { config, dispatch, cx });
@@ -54,14 +54,14 @@ impl<P: Packet> Encoder<P> {
             if !fits {
                 cx.warn(TOO_LARGE);
             }
-            return None;
+            return false;
         }
         protection.prepare(header.length, Frame::new(Some(fixed), arrival), &mut out);
         if protection.block.is_empty() {
             protection.name = fixed.seq;
         }
         protection.stream = (fixed.ssrc, fixed.timestamp);
-        Some(protection.add((packet, 0, bytes), &mut out))
+        protection.add((packet, 0, bytes), &mut out)
     }
 
     /// Visits each stream, then sends the paced packets that are due by `time`.
@@ -85,9 +85,7 @@ impl<P: Packet> Codec<P> for Encoder<P> {
             |bytes| self.protect((&packet, bytes), arrival, cx),
         );
         cx.pass(0, packet);
-        if ended == Some(true)
-            && let Some(sender) = self.sources.latest()
-        {
+        if ended && let Some(sender) = self.sources.latest() {
             let (config, dispatch) = (&self.config, &mut self.dispatch);
             sender.state.close(&mut Outlet { config, dispatch, cx });
         }

@@ -4,14 +4,12 @@
 //! old, so a restart needs no probation, and neither a stray packet nor a straggler from before the
 //! restart disturbs the stream that goes on.
 
-use std::ops::Range;
-
 use super::{Position, StreamId, Streams};
 use crate::codec::context::Context;
 use crate::codec::limits;
 use crate::codec::packet::Packet;
 use crate::codec::receive::stream::{Fit, Stream};
-use crate::codec::rtp::{Header, Index};
+use crate::codec::rtp::{Header, Index, overlap};
 
 /// A stream that another of its SSRC has left this many packets behind is over.
 const SUPERSEDED: u64 = 1000;
@@ -119,8 +117,4 @@ impl<P: Packet> Streams<P> {
         stream.last_use = cx.stats.media_packets;
         Some(self.add(stream, cx))
     }
-}
-
-fn overlap(a: &Range<Index>, b: &Range<Index>) -> bool {
-    a.start < b.end && b.start < a.end
 }
