@@ -84,3 +84,8 @@ impl Scheme {
         100.0 * repair as f64 / media as f64
     }
 }
+
+/// Marks a branch as seldom taken, so that the code that runs for every packet lies together.
+#[cold]
+#[inline]
+fn rarely() {}

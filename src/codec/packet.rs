@@ -127,16 +127,27 @@ impl<'a> Bytes<'a> {
     /// duplicate from another packet with the same number without a pass over the payload.
     #[inline(always)]
     pub fn fingerprint(self, range: Range<usize>, salt: u32) -> u32 {
-        const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
-        let mut tail = [0; 8];
-        match range.len() {
-            8.. => self.copy_to(range.end - 8, &mut tail),
-            short => self.copy_to(range.start, &mut tail[..short]),
-        }
-        let shape = (u64::from(salt) << 32 | range.len() as u64).wrapping_mul(MIX);
-        let mixed = (shape.rotate_left(29) ^ u64::from_le_bytes(tail)).wrapping_mul(MIX);
-        (((mixed ^ (mixed >> 32)).wrapping_mul(MIX) >> 32) as u32).max(1)
+        let last = range.end.checked_sub(8).filter(|&last| last >= range.start);
+        let tail = last.and_then(|last| self.array(last));
+        let tail = tail.unwrap_or_else(|| padded(self.first, self.rest, range.clone()));
+        let shape = u64::from(salt) << 32 | range.len() as u64;
+        // Both halves of a product together depend on every bit of both factors.
+        let product = u128::from(u64::from_le_bytes(tail) ^ 0x9e37_79b9_7f4a_7c15)
+            * u128::from(shape ^ 0xbf58_476d_1ce4_e5b9);
+        let mixed = (product >> 64) as u64 ^ product as u64;
+        ((mixed >> 32) as u32 ^ mixed as u32).max(1)
     }
+}
+
+/// Fewer than eight bytes, and zeros after them.
+#[cold]
+#[inline(never)]
+fn padded(first: &[u8], rest: &[&[u8]], range: Range<usize>) -> [u8; 8] {
+    let mut bytes = [0; 8];
+    for_each_piece(first, rest, range, |at, piece| {
+        bytes[at..at + piece.len()].copy_from_slice(piece);
+    });
+    bytes
 }
 
 /// Takes the parts of a [`Bytes`], so that its callers can keep theirs in registers.

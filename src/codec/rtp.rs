@@ -10,6 +10,7 @@
 use std::ops::Range;
 
 use super::packet::Bytes;
+use super::rarely;
 
 pub const FIXED_LENGTH: usize = 12;
 pub const VERSION: u8 = 0x80;
@@ -67,7 +68,7 @@ impl Fixed {
 
     /// Where the CSRC list ends.
     pub fn csrc_end(&self) -> usize {
-        FIXED_LENGTH + 4 * self.csrc_count()
+        FIXED_LENGTH + csrc_length(self.flags)
     }
 
     /// Where the payload lies, if the CSRC list, extension and padding fit the packet.
@@ -75,14 +76,27 @@ impl Fixed {
     pub fn payload(&self, bytes: Bytes<'_>) -> Option<Range<usize>> {
         let (mut start, mut end) = (self.csrc_end(), bytes.len());
         if self.flags & EXTENSION != 0 {
-            start += 4 + 4 * usize::from(u16::from_be_bytes(bytes.array(start + 2)?));
+            start += extension_length(bytes, start)?;
         }
         if self.flags & PADDING != 0 {
+            rarely();
             let [padding] = bytes.array(end - 1)?;
             end = end.checked_sub(padding.into())?;
         }
         (start <= end).then_some(start..end)
     }
+}
+
+/// The bytes of the CSRC list of a packet with this first byte.
+#[inline(always)]
+pub fn csrc_length(flags: u8) -> usize {
+    4 * usize::from(flags & 15)
+}
+
+/// The bytes of the header extension that starts `at`.
+#[inline(always)]
+pub fn extension_length(bytes: Bytes<'_>, at: usize) -> Option<usize> {
+    Some(4 + 4 * usize::from(u16::from_be_bytes(bytes.array(at + 2)?)))
 }
 
 /// A well-formed RTP packet.

@@ -15,24 +15,14 @@ impl Packet for gst::Buffer {
     /// A buffer that cannot be mapped reads as empty, and so passes untouched.
     #[inline(always)]
     fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
-        let count = self.n_memory();
-        if count == 1 {
-            let map = self.peek_memory(0).map_readable();
+        let mut memories = self.iter_memories();
+        if memories.len() == 1
+            && let Some(memory) = memories.next()
+        {
+            let map = memory.map_readable();
             return reader(Bytes::one(map.as_deref().unwrap_or_default()));
         }
-        // These outlive the branches that fill them, so that `reader` is inlined only once more.
-        let (first, second, two, maps, pieces);
-        reader(if count == 2 {
-            // A payloader's header and payload.
-            first = self.peek_memory(0).map_readable();
-            second = self.peek_memory(1).map_readable();
-            two = first.as_deref().ok().zip(second.as_deref().ok()).map(<[_; 2]>::from);
-            Bytes::new(two.as_ref().map_or(&[], |two| two))
-        } else {
-            maps = map_all(self);
-            pieces = slices(&maps);
-            Bytes::new(&pieces)
-        })
+        read_pieces(memories, reader)
     }
 
     fn splice(mut self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
@@ -61,9 +51,29 @@ impl Packet for gst::Buffer {
 
 type Map<'a> = gst::MemoryMap<'a, gst::memory::Readable>;
 
+/// A function of its own, so that a stream runs through the code for its shape of buffer alone.
+#[inline(never)]
+fn read_pieces<R>(mut memories: gst::buffer::Iter, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
+    // These outlive the branches that fill them, so that `reader` is inlined only once.
+    let (first, second, two, maps, pieces);
+    let bytes = if memories.len() == 2
+        && let (Some(header), Some(payload)) = (memories.next(), memories.next())
+    {
+        first = header.map_readable();
+        second = payload.map_readable();
+        two = first.as_deref().ok().zip(second.as_deref().ok()).map(<[_; 2]>::from);
+        Bytes::new(two.as_ref().map_or(&[], |two| two))
+    } else {
+        maps = map_all(memories);
+        pieces = slices(&maps);
+        Bytes::new(&pieces)
+    };
+    reader(bytes)
+}
+
 #[cold]
-fn map_all(buffer: &gst::BufferRef) -> SmallVec<[Map<'_>; 4]> {
-    let maps = buffer.iter_memories().map(|memory| memory.map_readable());
+fn map_all(memories: gst::buffer::Iter<'_>) -> SmallVec<[Map<'_>; 4]> {
+    let maps = memories.map(|memory| memory.map_readable());
     maps.collect::<Result<_, _>>().unwrap_or_default()
 }
 

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use super::code::{Code, Group, Kind};
 use super::sum::Term;
 use super::wire::{Cover, Format, Level, Members, Outgoing, Signalling};
-use crate::codec::context::Context;
+use crate::codec::output::Stats;
 use crate::codec::pool::Pool;
+use crate::codec::rarely;
 use crate::codec::rtp::Head;
 use crate::codec::time::Nanos;
 
@@ -85,19 +86,25 @@ impl Sum {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn add(&mut self, term: &Term, (ssrc, seq): (u32, u16)) {
         self.head ^= term.head;
         self.packets += 1;
         let ssrc = Some(ssrc);
-        match self.covers.iter_mut().find(|cover| cover.ssrc == ssrc) {
-            Some(cover) => match &mut cover.members {
-                Members::Mask(mask) => *mask |= 1 << seq.wrapping_sub(cover.base),
-                Members::Stride { count, .. } => *count += 1,
-            },
-            None => self.covers.push(Cover { ssrc, base: seq, members: self.lone }),
+        match self.covers.first_mut() {
+            Some(cover) if cover.ssrc == ssrc => cover.add(seq),
+            _ => self.name_other(ssrc, seq),
         }
         term.add_to(&mut self.bytes, 0, &self.level);
+    }
+
+    /// Names a packet that is not of the first cover's stream.
+    #[inline(never)]
+    fn name_other(&mut self, ssrc: Option<u32>, seq: u16) {
+        match self.covers.iter_mut().find(|cover| cover.ssrc == ssrc) {
+            Some(cover) => cover.add(seq),
+            None => self.covers.push(Cover { ssrc, base: seq, members: self.lone }),
+        }
     }
 
     #[inline]
@@ -174,52 +181,49 @@ impl Block {
     pub fn has_room(&mut self, ssrc: u32, seq: u16, follows: bool) -> bool {
         self.irregular = !self.is_empty() && (self.irregular || !follows);
         let fits = |round: &Round| {
-            let (reach, groups) = (self.layout.format.reach(), self.code.at(round.taken).0);
+            let (reach, groups) = (self.layout.format.reach(), self.code.joins(round.taken).0);
             groups.iter().all(|&group| round.sums[usize::from(group)].has_room(ssrc, seq, reach))
         };
         !self.irregular || (!self.by_offsets && self.rounds[..self.open].iter().all(fits))
     }
 
-    /// Adds a packet, and appends the repair packets that are then due. Returns false if it joined
-    /// no group.
+    /// Adds a packet to the rounds that have begun. Returns true if [`Self::write_due`] must follow.
     #[inline(always)]
-    pub fn add<P>(
-        &mut self,
-        term: &Term,
-        id: (u32, u16),
-        written: &mut VecDeque<Written>,
-        cx: &mut Context<P>,
-    ) -> bool {
-        if self.is_at_boundary() {
-            self.begin_round(cx.closing_time());
-        }
+    pub fn add(&mut self, term: &Term, id: (u32, u16), stats: &mut Stats) -> bool {
         self.left -= 1;
-        let (code, mut joined, mut ended) = (&*self.code, false, false);
+        let (mut unprotected, mut due) = (1, false);
         for round in &mut self.rounds[..self.open] {
-            let (joins, dues) = code.at(round.taken);
-            round.taken += 1;
+            let (joins, ends) = self.code.joins(round.taken);
+            (round.taken, due) = (round.taken + 1, due | ends);
             for &number in joins {
                 let sum = &mut round.sums[usize::from(number)];
-                sum.protects += u64::from(!std::mem::replace(&mut joined, true));
+                sum.protects += std::mem::take(&mut unprotected);
                 sum.add(term, id);
             }
-            for &number in dues {
-                round.write(number.into(), (code, self.layout), false, (written, &mut cx.pool));
-            }
-            ended |= round.taken == code.span();
         }
-        if ended {
-            self.end_round();
-        }
-        joined
+        stats.unprotected += unprotected;
+        due
     }
 
-    #[inline(never)]
-    fn begin_round(&mut self, deadline: Nanos) {
+    /// Appends the repair packets that follow the latest packet.
+    #[inline(always)]
+    pub fn write_due(&mut self, written: &mut VecDeque<Written>, pool: &mut Pool) {
+        let code = &*self.code;
+        for round in &mut self.rounds[..self.open] {
+            for &number in code.dues(round.taken - 1) {
+                round.write(number.into(), (code, self.layout), false, (written, pool));
+            }
+        }
+        if self.rounds[0].taken == code.span() {
+            self.end_round();
+        }
+    }
+
+    /// Must come before the first packet of each period.
+    #[inline]
+    pub fn begin_round(&mut self, deadline: Nanos) {
         if self.open == self.rounds.len() {
-            let sum = |group| Sum::new(group, &self.code, self.by_offsets);
-            let sums = self.code.groups().iter().map(sum).collect();
-            self.rounds.push(Round { sums, taken: 0, deadline });
+            self.rounds.push(Round::new(&self.code, self.by_offsets));
         }
         let round = &mut self.rounds[self.open];
         (round.taken, round.deadline) = (0, deadline);
@@ -265,6 +269,12 @@ impl Block {
 }
 
 impl Round {
+    #[cold]
+    fn new(code: &Code, by_offsets: bool) -> Self {
+        let sums = code.groups().iter().map(|group| Sum::new(group, code, by_offsets)).collect();
+        Self { sums, taken: 0, deadline: 0 }
+    }
+
     /// Writes the group `number`, with the higher levels that end at the latest packet, or with all
     /// of them if `closing`.
     #[inline(never)]
@@ -277,7 +287,8 @@ impl Round {
     ) {
         let mut higher: &[u16] = &[];
         if code.levels().len() > 1 {
-            let latest = &code.at(self.taken - 1).0[1..];
+            rarely();
+            let latest = &code.joins(self.taken - 1).0[1..];
             let ends = |&&n: &&u16| closing || code.groups()[usize::from(n)].due < self.taken;
             higher = &latest[..latest.iter().take_while(ends).count()];
         }
@@ -285,10 +296,15 @@ impl Round {
         let levels: &[Level] = if higher.is_empty() {
             &[sum.as_level()]
         } else {
+            rarely();
             let higher = higher.iter().map(|&n| &self.sums[usize::from(n)]);
             &[sum].into_iter().chain(higher).map(Sum::as_level).collect::<Vec<_>>()
         };
-        let reaches = |cover: &Cover| cover.members.span() <= layout.format.reach();
+        // A block closes before a mask grows too wide.
+        let reaches = |cover: &Cover| {
+            matches!(cover.members, Members::Mask(_))
+                || cover.members.span() <= layout.format.reach()
+        };
         let signalling = match layout.signalling {
             Signalling::Auto if sum.covers.iter().all(reaches) => Signalling::Mask,
             Signalling::Auto => Signalling::Offsets,

@@ -76,6 +76,10 @@ impl Carrier {
         self.waiting.is_empty()
     }
 
+    pub fn is_overdue(&self) -> bool {
+        self.overdue
+    }
+
     pub fn has_renumbered(&self) -> bool {
         self.shift != 0
     }
@@ -134,6 +138,26 @@ impl Carrier {
         if config.carriage != Carriage::Separate || seq != fixed.seq {
             packet = self.rewrite(packet, header, seq, out);
         }
+        self.note(fixed, step, config);
+        if config.send_media {
+            out.cx.pass(0, packet);
+        }
+    }
+
+    /// If [`Self::pass`] would send the packet as it is and nothing else, notes it and leaves that
+    /// to the caller.
+    #[inline(always)]
+    pub fn lets_pass(&mut self, fixed: &Fixed, step: Step, config: &EncoderConfig) -> bool {
+        let plain = config.carriage == Carriage::Separate && config.send_media;
+        let passes = plain && step == Step::Next && self.is_idle() && !self.has_renumbered();
+        if passes {
+            self.note(fixed, step, config);
+        }
+        passes
+    }
+
+    #[inline(always)]
+    fn note(&mut self, fixed: &Fixed, step: Step, config: &EncoderConfig) {
         // One repair flow serves all streams of a shared block, so it keeps the first one's name.
         if !(config.multi_ssrc && self.named) {
             (self.stream.0, self.named) = (fixed.ssrc, true);
@@ -144,9 +168,6 @@ impl Carrier {
         }
         if matches!(step, Step::First | Step::Restart) {
             self.shifts.clear();
-        }
-        if config.send_media {
-            out.cx.pass(0, packet);
         }
     }
 

@@ -39,10 +39,17 @@ pub struct Code {
     groups: Vec<Group>,
     /// The bytes after the fixed header that each level protects; `usize::MAX` ends "all the rest".
     levels: Vec<Range<usize>>,
-    /// For each offset: where its groups start in `entries`, how many of them its packet joins, and
-    /// how many after those are then due.
-    places: Vec<[u32; 3]>,
+    places: Vec<Place>,
     entries: Vec<u16>,
+}
+
+/// Where an offset's groups lie in [`Code::entries`]: those that its packet joins, then those due.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Place {
+    joins: u32,
+    dues: u32,
+    end: u32,
+    ends: bool,
 }
 
 pub const ALL_BYTES: Range<usize> = 0..usize::MAX;
@@ -60,7 +67,7 @@ impl Code {
         let place = |offset| {
             let [joins, dues, end] =
                 [(offset, false), (offset, true), (offset + 1, false)].map(start);
-            [joins, dues - joins, end - dues]
+            Place { joins, dues, end, ends: dues < end || offset + 1 == span }
         };
         let places = (0..span).map(place).collect();
         let entries = listed.iter().map(|entry| entry.2).collect();
@@ -128,11 +135,17 @@ impl Code {
         &self.levels
     }
 
-    /// The groups that the packet at `offset` joins, and those of level 0 that are then due.
+    /// The groups that the packet at `offset` joins, and whether a group or the round ends there.
     #[inline(always)]
-    pub(super) fn at(&self, offset: usize) -> (&[u16], &[u16]) {
-        let [start, joins, dues] = self.places[offset].map(|number| number as usize);
-        let (joins, rest) = self.entries[start..].split_at(joins);
-        (joins, &rest[..dues])
+    pub(super) fn joins(&self, offset: usize) -> (&[u16], bool) {
+        let Place { joins, dues, ends, .. } = self.places[offset];
+        (&self.entries[joins as usize..dues as usize], ends)
+    }
+
+    /// The groups of level 0 that are due after the packet at `offset`.
+    #[inline(always)]
+    pub(super) fn dues(&self, offset: usize) -> &[u16] {
+        let Place { dues, end, .. } = self.places[offset];
+        &self.entries[dues as usize..end as usize]
     }
 }

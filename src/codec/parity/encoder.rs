@@ -3,12 +3,12 @@
 use super::EncoderConfig;
 use super::carrier::Outlet;
 use super::history::History;
-use super::protection::{Protection, Tools};
-use crate::codec::Scheme;
+use super::protection::{Protection, Sequel, Tools};
 use crate::codec::context::{Arrival, Codec, Context};
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Bytes, Packet};
 use crate::codec::rtp::Header;
 use crate::codec::send::{RepairFlows, Sources, Step};
+use crate::codec::{Scheme, rarely};
 
 pub struct Encoder<P> {
     config: EncoderConfig,
@@ -32,6 +32,47 @@ impl<P: Packet> Encoder<P> {
         }
     }
 
+    /// Takes a packet into its stream's block. Leaves a `sequel` unless it only has to pass now.
+    #[inline(always)]
+    fn take(
+        &mut self,
+        (packet, bytes): (&P, Bytes),
+        arrival: &Arrival,
+        sequel: &mut Option<Sequel>,
+        cx: &mut Context<P>,
+    ) {
+        let (config, flows, tools) = (&self.config, &mut self.flows, &mut self.tools);
+        let Some(header) = Header::parse(bytes) else { return rarely() };
+        let clash = header.fixed.pt == config.flow.pt || Some(header.fixed.pt) == config.row_pt;
+        if !Sources::<Protection<P>>::admit(&header, clash, cx) {
+            return;
+        }
+        let sender = self.sources.get(header.fixed.ssrc, cx, |old, cx| {
+            old.state.finish(tools, &mut Outlet { config, flows, cx });
+        });
+        let step = sender.step(&header, cx);
+        let protection = if config.multi_ssrc { &mut self.shared } else { &mut sender.state };
+        let out = &mut Outlet { config, flows, cx };
+        let added = protection.add((packet, bytes), &header, (step, arrival), tools, out);
+        let taken = Sequel { header, step, added };
+        if config.retransmit || !protection.lets_pass(&taken, tools, config) {
+            *sequel = Some(taken);
+        }
+    }
+
+    #[inline(never)]
+    fn follow_up(&mut self, packet: P, sequel: &Sequel, cx: &mut Context<P>) {
+        let (config, flows) = (&self.config, &mut self.flows);
+        if config.retransmit && sequel.step != Step::Old {
+            self.history.keep(packet.clone(), &sequel.header, cx);
+        }
+        let protection = match self.sources.latest() {
+            Some(sender) if !config.multi_ssrc => &mut sender.state,
+            _ => &mut self.shared,
+        };
+        protection.send(packet, sequel, &mut self.tools, &mut Outlet { config, flows, cx });
+    }
+
     fn for_each(
         &mut self,
         cx: &mut Context<P>,
@@ -48,39 +89,16 @@ impl<P: Packet> Encoder<P> {
 
 impl<P: Packet> Codec<P> for Encoder<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        let (config, flows, tools) = (&self.config, &mut self.flows, &mut self.tools);
-        let mut out = Outlet { config, flows, cx };
         // The packet is summed while it is lent, and sent afterwards, so that it is read once.
-        let mut header = None;
-        let summed = packet.read(
+        let mut sequel = None;
+        packet.read(
             #[inline(always)]
-            |bytes| {
-                header = Header::parse(bytes);
-                let header = header.as_ref()?;
-                let clash =
-                    header.fixed.pt == config.flow.pt || Some(header.fixed.pt) == config.row_pt;
-                if !Sources::<Protection<P>>::admit(header, clash, out.cx) {
-                    return None;
-                }
-                let sender = self.sources.get(header.fixed.ssrc, out.cx, |old, cx| {
-                    let flows = &mut *out.flows;
-                    old.state.finish(tools, &mut Outlet { config, flows, cx });
-                });
-                let step = sender.step(header, out.cx);
-                let protection =
-                    if config.multi_ssrc { &mut self.shared } else { &mut sender.state };
-                let ended =
-                    protection.add((&packet, bytes), header, (step, arrival), tools, &mut out);
-                Some((protection, step, ended))
-            },
+            |bytes| self.take((&packet, bytes), arrival, &mut sequel, cx),
         );
-        let (Some((protection, step, ended)), Some(header)) = (summed, &header) else {
-            return cx.pass(0, packet);
-        };
-        if config.retransmit && step != Step::Old {
-            self.history.keep(packet.clone(), header, out.cx);
+        match &sequel {
+            None => cx.pass(0, packet),
+            Some(sequel) => self.follow_up(packet, sequel, cx),
         }
-        protection.send(packet, header, (step, ended), tools, &mut out);
     }
 
     fn handle_timeout(&mut self, cx: &mut Context<P>) {

@@ -1,6 +1,7 @@
 //! The protection of one stream: when its blocks close, by their shape, by a budget or by time.
 
 use std::collections::VecDeque;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use super::block::{Block, Layout, MAX_STREAMS, Written};
@@ -10,6 +11,7 @@ use super::sum::Reading;
 use super::{Code, EncoderConfig, Format, Signalling};
 use crate::codec::context::Arrival;
 use crate::codec::packet::{Bytes, Packet};
+use crate::codec::rarely;
 use crate::codec::rtp::Header;
 use crate::codec::send::{Budget, Frame, Rates, Step};
 use crate::codec::time::Nanos;
@@ -42,6 +44,26 @@ impl Tools {
         self.designs.push((key, code.clone()));
         code
     }
+}
+
+/// A packet that has been added, and has yet to be sent.
+pub struct Sequel {
+    pub header: Header,
+    pub step: Step,
+    pub added: Added,
+}
+
+/// What has become of a packet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Added {
+    /// It is in the block's sums.
+    Summed,
+    /// Likewise, and some of them have to be written now.
+    Due,
+    /// It is in the batch, or stays unprotected.
+    Aside,
+    /// It has ended the batch, whose repair packets are written.
+    Encoded,
 }
 
 pub struct Protection<P> {
@@ -83,8 +105,8 @@ fn reading(config: &EncoderConfig) -> Reading<'_> {
 }
 
 impl<P: Packet> Protection<P> {
-    /// Takes a packet into the open block; [`Self::send`] must follow. Returns true if the block
-    /// ends with it.
+    /// Takes a packet into the open block; [`Self::send`] must follow, unless it
+    /// [`Self::lets_pass`].
     #[inline(always)]
     pub fn add(
         &mut self,
@@ -93,39 +115,68 @@ impl<P: Packet> Protection<P> {
         (step, arrival): (Step, &Arrival),
         tools: &mut Tools,
         out: &mut Outlet<P>,
-    ) -> bool {
+    ) -> Added {
+        let seq = self.carrier.number(header.fixed.seq, Step::Next);
+        let fits = step == Step::Next
+            && self.follows(seq, out.config)
+            && !self.carrier.is_overdue()
+            && self.block.as_ref().is_some_and(Block::expects_next);
+        if fits {
+            self.last_seq = seq;
+        } else if let Break(added) =
+            self.prepare(packet, header.clone(), (step, arrival), tools, out)
+        {
+            return added;
+        }
+        let (term, id) =
+            (reading(out.config).term(bytes, header), (header.fixed.ssrc, self.last_seq));
+        let Some(block) = &mut self.block else { return Added::Aside };
+        match block.add(&term, id, &mut out.cx.stats) {
+            true => Added::Due,
+            false => Added::Summed,
+        }
+    }
+
+    #[inline(always)]
+    fn follows(&self, seq: u16, config: &EncoderConfig) -> bool {
+        seq == self.last_seq.wrapping_add(1) && !config.multi_ssrc
+    }
+
+    /// Gets a block ready for a packet, or breaks with the result of [`Self::add`] if it joins none.
+    #[inline(never)]
+    fn prepare(
+        &mut self,
+        packet: &P,
+        header: Header,
+        (step, arrival): (Step, &Arrival),
+        tools: &mut Tools,
+        out: &mut Outlet<P>,
+    ) -> ControlFlow<Added> {
         if step == Step::Old {
+            rarely();
             out.cx.stats.unprotected += 1;
-            return false;
+            return Break(Added::Aside);
         }
         if step == Step::Restart {
             self.close(tools, out);
         }
-        self.carrier.prepare(header, step, out);
-        let seq = self.carrier.number(header.fixed.seq, step);
-        let follows = seq == self.last_seq.wrapping_add(1) && !out.config.multi_ssrc;
-        if !(follows && self.block.as_ref().is_some_and(Block::expects_next)) {
-            // A block that is open ends as it began.
-            if let Some(rates) = out.cx.rates
-                && self.block.as_ref().is_none_or(Block::is_at_boundary)
-            {
-                return self.hold(packet, header, (step, arrival), rates, tools, out);
-            }
-            self.make_room((header.fixed.ssrc, seq), follows, tools, out);
+        self.carrier.prepare(&header, step, out);
+        // A block that is open ends as it began.
+        if let Some(rates) = out.cx.rates
+            && self.block.as_ref().is_none_or(Block::is_at_boundary)
+        {
+            let ends = self.hold(packet, &header, (step, arrival), rates, tools, out);
+            return Break(if ends { Added::Encoded } else { Added::Aside });
         }
+        let seq = self.carrier.number(header.fixed.seq, step);
+        self.make_room((header.fixed.ssrc, seq), self.follows(seq, out.config), tools, out);
         // Closing may have taken numbers for repair packets.
         self.last_seq = self.carrier.number(header.fixed.seq, step);
-        let (term, id) =
-            (reading(out.config).term(bytes, header), (header.fixed.ssrc, self.last_seq));
-        let Some(block) = &mut self.block else { return false };
-        if !block.add(&term, id, &mut tools.written, out.cx) {
-            out.cx.stats.unprotected += 1;
-        }
-        block.is_at_boundary()
+        Continue(())
     }
 
     /// Sees to it that there is a block, of the current code if it can be, which can name a packet.
-    #[inline(never)]
+    #[inline(always)]
     fn make_room(
         &mut self,
         (ssrc, seq): (u32, u16),
@@ -141,8 +192,12 @@ impl<P: Packet> Protection<P> {
         }
         let block =
             self.block.get_or_insert_with(|| Block::new(config.code.clone(), layout(config)));
-        if block.is_empty() && !config.format.is_broadcast() {
-            out.cx.wake_at(out.cx.closing_time());
+        if block.is_at_boundary() {
+            let deadline = out.cx.closing_time();
+            if block.is_empty() && !config.format.is_broadcast() {
+                out.cx.wake_at(deadline);
+            }
+            block.begin_round(deadline);
         }
     }
 
@@ -200,28 +255,39 @@ impl<P: Packet> Protection<P> {
             return self.batch.clear();
         }
         let mut block = Block::new(tools.design(config, self.batch.len(), repair), layout(config));
+        block.begin_round(out.cx.now);
         for (packet, header) in self.batch.drain(..) {
-            packet.read(|bytes| {
-                let term = reading(config).term(bytes, &header);
-                block.add(&term, (header.fixed.ssrc, header.fixed.seq), &mut tools.written, out.cx);
-            });
+            let (id, stats) = ((header.fixed.ssrc, header.fixed.seq), &mut out.cx.stats);
+            if packet.read(|bytes| block.add(&reading(config).term(bytes, &header), id, stats)) {
+                block.write_due(&mut tools.written, &mut out.cx.pool);
+            }
         }
+    }
+
+    /// If the packet that was just added leaves as it came and alone, notes that it has left.
+    #[inline(always)]
+    pub fn lets_pass(&mut self, sequel: &Sequel, tools: &Tools, config: &EncoderConfig) -> bool {
+        let alone = sequel.added != Added::Due
+            && tools.written.is_empty()
+            && self.carrier.lets_pass(&sequel.header.fixed, sequel.step, config);
+        if alone {
+            self.carrier_deadline = None;
+        }
+        alone
     }
 
     /// Sends the packet that was just added, and the repair packets that follow it.
     #[inline(always)]
-    pub fn send(
-        &mut self,
-        packet: P,
-        header: &Header,
-        (step, block_ended): (Step, bool),
-        tools: &mut Tools,
-        out: &mut Outlet<P>,
-    ) {
-        self.carrier.pass(packet, header, step, out);
-        if tools.written.is_empty() && self.carrier.is_idle() {
-            return self.carrier_deadline = None;
-        }
+    pub fn send(&mut self, packet: P, sequel: &Sequel, tools: &mut Tools, out: &mut Outlet<P>) {
+        self.carrier.pass(packet, &sequel.header, sequel.step, out);
+        let block_ended = match (sequel.added, &mut self.block) {
+            (Added::Summed, Some(block)) => block.is_at_boundary(),
+            (Added::Due, Some(block)) => {
+                block.write_due(&mut tools.written, &mut out.cx.pool);
+                block.is_at_boundary()
+            }
+            (added, _) => added == Added::Encoded,
+        };
         self.submit(block_ended, tools, out);
         if out.config.format.is_broadcast() {
             // Columns wait for the next matrix, unless the input stops.
@@ -229,7 +295,7 @@ impl<P: Packet> Protection<P> {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn submit(&mut self, block_ended: bool, tools: &mut Tools, out: &mut Outlet<P>) {
         while let Some(written) = tools.written.pop_front() {
             self.carrier.submit(written, out);

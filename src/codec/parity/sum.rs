@@ -101,20 +101,17 @@ impl<'a> Reading<'a> {
     pub fn term(self, bytes: Bytes<'a>, header: &Header) -> Term<'a> {
         let head = self.head(header);
         let start = if self.bare { header.payload.start } else { FIXED_LENGTH };
-        let blanks = self.blanks.filter(|_| head.flags() & rtp::EXTENSION != 0);
-        let (extension, payload) = (header.fixed.csrc_end(), header.payload.start);
-        let blanks = blanks.map(|blanks| (blanks, extension - start..payload - start));
-        Term { head, body: bytes.skip(start), blanks }
+        Term { head, body: bytes.skip(start), blanks: self.blanks }
     }
 }
 
 /// A packet's part in a sum: its head, and its body of `head.length()` bytes.
+#[derive(Clone)]
 pub struct Term<'a> {
     pub head: Head,
     /// Padding may follow.
     body: Bytes<'a>,
-    /// With where the header extension lies in the body.
-    blanks: Option<(&'a Blanks, Range<usize>)>,
+    blanks: Option<&'a Blanks>,
 }
 
 impl Term<'_> {
@@ -126,17 +123,20 @@ impl Term<'_> {
             return;
         }
         if self.blanks.is_some() {
-            self.take_out_blanks(sum, at, range.clone());
+            self.clone().take_out_blanks(sum, at, range.clone());
         }
         self.body.for_each(range, move |offset, piece| add(sum, at + offset, piece));
     }
 
     #[cold]
-    fn take_out_blanks(&self, sum: &mut Vec<u8>, at: usize, range: Range<usize>) {
-        let Some((blanks, extension)) = &self.blanks else { return };
-        let header = self.body.prefix(extension.end);
+    fn take_out_blanks(self, sum: &mut Vec<u8>, at: usize, range: Range<usize>) {
+        let flags = self.head.flags();
+        let Some(blanks) = self.blanks.filter(|_| flags & rtp::EXTENSION != 0) else { return };
+        let extension = rtp::csrc_length(flags);
+        let Some(length) = rtp::extension_length(self.body, extension) else { return };
+        let header = self.body.prefix(extension + length);
         // Added twice, they cancel out.
-        blanks.find(&header, extension.start, &mut |blank| {
+        blanks.find(&header, extension, &mut |blank| {
             let (from, to) = (blank.start.max(range.start), blank.end.min(range.end));
             if from < to {
                 add(sum, at + from - range.start, &header[from..to]);

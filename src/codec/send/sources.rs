@@ -65,9 +65,10 @@ impl<T: Default> Sources<T> {
         cx: &mut Context<P>,
         close: impl FnOnce(&mut Sender<T>, &mut Context<P>),
     ) -> &mut Sender<T> {
-        if self.senders.get(self.latest).is_none_or(|sender| sender.ssrc != ssrc) {
-            self.latest = self.find(ssrc, cx, close);
+        if self.senders.get(self.latest).is_some_and(|sender| sender.ssrc == ssrc) {
+            return &mut self.senders[self.latest];
         }
+        self.latest = self.find(ssrc, cx, close);
         &mut self.senders[self.latest]
     }
 

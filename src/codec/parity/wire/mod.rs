@@ -55,6 +55,17 @@ pub struct Cover {
     pub members: Members,
 }
 
+impl Cover {
+    /// Adds a number that the mask reaches, or the stride's next.
+    #[inline(always)]
+    pub(super) fn add(&mut self, seq: u16) {
+        match &mut self.members {
+            Members::Mask(mask) => *mask |= 1 << seq.wrapping_sub(self.base),
+            Members::Stride { count, .. } => *count += 1,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Members {
     /// Bit `i` stands for the number `base + i`.

@@ -41,14 +41,16 @@ pub fn write(parity: &Outgoing, packet: &mut Vec<u8>) {
     let (head, base) = (parity.head, parity.base());
     let long = parity.levels.iter().any(|level| level.mask_from(base) >> 16 != 0);
     let flags = head.flags() | if long { LONG_MASK } else { 0 };
-    packet.extend_from_slice(&[flags, head.second_byte()]);
-    put(packet, 2, base);
-    put(packet, 4, head.timestamp());
+    let start = u32::from(flags) << 24 | u32::from(head.second_byte()) << 16 | u32::from(base);
+    put(packet, 8, u64::from(start) << 32 | u64::from(head.timestamp()));
     put(packet, 2, head.length());
-    let width = mask_bytes(flags);
     for level in parity.levels {
         put(packet, 2, level.length as u16);
-        put(packet, width, flip(level.mask_from(base), 8 * width as u32) as u64);
+        let mask = flip(level.mask_from(base), 48) as u64;
+        put(packet, 2, mask >> 32);
+        if long {
+            put(packet, 4, mask);
+        }
         level.write_sum(packet);
     }
 }
