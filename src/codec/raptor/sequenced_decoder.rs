@@ -12,9 +12,7 @@ use super::{DecoderConfig, Few};
 use crate::codec::context::{Arrival, Codec, Context, Inlet};
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
-use crate::codec::receive::{
-    Claim, Delivery, Lookup, Owners, Position, Slot, StreamId, Streams, Watch,
-};
+use crate::codec::receive::{Claim, Delivery, Lookup, Owners, Position, StreamId, Streams, Watch};
 use crate::codec::rtp::{Fixed, Header, Index, overlap};
 use crate::codec::send::Naming;
 use crate::codec::time::Nanos;
@@ -183,9 +181,7 @@ impl<P: Packet> Decoder<P> {
             match stream.lookup(index) {
                 Lookup::Present(..) => {}
                 Lookup::Missing => missing.push(index),
-                Lookup::Gone if stream.window.get(index).is_some_and(Slot::is_whole) => {
-                    spent = true
-                }
+                Lookup::Spent(_) => spent = true,
                 Lookup::Gone => {
                     cx.discard(Warning::WindowTooShort);
                     return None;
@@ -212,8 +208,8 @@ impl<P: Packet> Decoder<P> {
 
     /// Packets that are in no other block are of no more use, and go while they are in the cache.
     fn finish(&mut self, key: Key, cx: &mut Context<P>) {
-        if let Some(stream) = self.streams.get_mut(key.stream).filter(|_| !self.shared) {
-            stream.window.spend(key.packets.clone(), cx);
+        if !self.shared {
+            self.streams.spend(key.stream, key.packets.clone(), cx);
         }
         if self.done.len() == DONE {
             self.done.pop_front();
@@ -239,7 +235,8 @@ impl<P: Packet> Decoder<P> {
             per_packet,
             missing: block.missing.iter().flat_map(symbols).collect(),
         };
-        let expired = matches!(self.streams.lookup((key.stream, key.packets.start)), Lookup::Gone);
+        let first = self.streams.lookup((key.stream, key.packets.start));
+        let expired = matches!(first, Lookup::Gone | Lookup::Spent(_));
         let found =
             (!expired).then(|| self.recovery.recover(&mut block.set, &view, cx).ok()).flatten();
         let Some(found) = found else {

@@ -6,6 +6,7 @@ mod owner;
 mod release;
 mod stream;
 mod streams;
+mod sweep;
 mod watch;
 mod window;
 

@@ -84,8 +84,10 @@ impl Release {
         let Some(slot) = window.get(index) else { return };
         if slot.state == State::Filler {
             self.shift = self.shift.wrapping_add((how.renumber && self.flowing).into());
-        } else if let Some(packet) = &slot.packet {
-            if how.ordered || slot.state == State::Cut {
+        } else if slot.state != State::Missing {
+            if (how.ordered || slot.state == State::Cut)
+                && let Some(packet) = &slot.packet
+            {
                 let mut packet = packet.clone();
                 if self.shift != 0 {
                     packet.overwrite(2, &self.seq(index).to_be_bytes());

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::Delivery;
 use super::release::Release;
+use super::sweep::Sweep;
 use super::window::{Slot, State, Window};
 use crate::codec::context::Context;
 use crate::codec::limits::{HISTORY, MAX_DROPOUT, WINDOW_SLOTS};
@@ -36,8 +37,10 @@ pub enum Fit {
 /// What a stream has under a number.
 pub enum Lookup<'a, P> {
     Present(&'a Slot<P>, &'a P),
+    /// It came, and was let go when nothing seemed to need it.
+    Spent(&'a Slot<P>),
     Missing,
-    /// It has left the window or been spent, or the number is not media.
+    /// It has left the window, or the number is not media.
     Gone,
 }
 
@@ -45,6 +48,7 @@ pub struct Stream<P> {
     pub ssrc: u32,
     pub window: Window<P>,
     pub(super) release: Release,
+    sweep: Sweep,
     /// The fingerprints of the numbers just before the window; zero where nothing came.
     history: VecDeque<u32>,
     /// A packet has been put in, so the window's place is fixed.
@@ -69,6 +73,7 @@ impl<P: Packet> Stream<P> {
             ssrc,
             window: Window::new(seq.into()),
             release: Release::default(),
+            sweep: Sweep::default(),
             history: VecDeque::new(),
             anchored: false,
             stale_in_a_row: 0,
@@ -133,7 +138,8 @@ impl<P: Packet> Stream<P> {
         match self.window.get(index) {
             Some(slot) => match slot.whole() {
                 Some(packet) => Lookup::Present(slot, packet),
-                None if slot.state == State::Filler || slot.is_whole() => Lookup::Gone,
+                None if slot.is_whole() => Lookup::Spent(slot),
+                None if slot.state == State::Filler => Lookup::Gone,
                 None => Lookup::Missing,
             },
             None if index < self.window.front() && !self.history.is_empty() => Lookup::Gone,
@@ -219,6 +225,23 @@ impl<P: Packet> Stream<P> {
         }
         while self.window.len() > WINDOW_SLOTS {
             self.evict(how, "the packets in one stream's window", cx);
+        }
+    }
+
+    /// Lets go of those of these packets that have been emitted, and keeps their slots.
+    pub(super) fn spend(&mut self, numbers: Range<Index>, how: Delivery, cx: &mut Context<P>) {
+        // In the first window, repair flows may yet turn out to share packets.
+        let all = !how.ordered && self.release.has_started();
+        let end = if all { numbers.end } else { numbers.end.min(self.window.cursor) };
+        self.window.spend(numbers.start..end, cx);
+    }
+
+    /// Spends the packets that lie far from all that is missing.
+    #[inline]
+    pub(super) fn sweep(&mut self, how: Delivery, cx: &mut Context<P>) {
+        let end = self.window.end().min(self.awaited);
+        while let Some(numbers) = self.sweep.next(&self.window, end, cx) {
+            self.spend(numbers, how, cx);
         }
     }
 

@@ -180,9 +180,9 @@ impl<P> Window<P> {
         self.charge(bytes, 0, cx);
     }
 
-    /// Lets go of those of these packets that are released, and keeps their slots.
-    pub fn spend(&mut self, numbers: Range<Index>, cx: &mut Context<P>) {
-        for index in numbers.start..numbers.end.min(self.cursor) {
+    /// Lets go of these packets, and keeps their slots.
+    pub(super) fn spend(&mut self, numbers: Range<Index>, cx: &mut Context<P>) {
+        for index in numbers {
             let Some(slot) = self.get_mut(index).filter(|slot| slot.is_whole()) else { continue };
             let before = slot.cost();
             slot.packet = None;

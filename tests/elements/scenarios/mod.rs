@@ -4,6 +4,7 @@
 //! comes twice, and `Rig::push` that the stream goes on.
 
 mod bytes;
+mod full_window;
 mod sequence;
 mod setup;
 mod time;

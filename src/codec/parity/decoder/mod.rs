@@ -23,6 +23,8 @@ pub struct Decoder<P> {
     blanking: bool,
     /// The pad and SSRC of the first repair flow.
     flow: Option<(Inlet, u32)>,
+    /// A group has spanned streams, so a packet may be needed for a loss in another.
+    mixed: bool,
 }
 
 impl<P: Packet> Decoder<P> {
@@ -35,6 +37,7 @@ impl<P: Packet> Decoder<P> {
             watch: Watch::default(),
             blanking: true,
             flow: None,
+            mixed: false,
             config,
         }
     }

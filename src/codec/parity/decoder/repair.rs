@@ -145,8 +145,13 @@ impl<P: Packet> Decoder<P> {
                     }
                 }
             }
+            self.mixed |= groups.len() > 1;
+            let alone = groups.first().filter(|_| !self.mixed).map(|((stream, _), _)| *stream);
             start = equation.data_end();
             self.use_equation(equation, format, cx);
+            if let Some(stream) = alone {
+                self.streams.sweep(stream, cx);
+            }
         }
     }
 
@@ -155,10 +160,11 @@ impl<P: Packet> Decoder<P> {
     fn use_equation(&mut self, mut equation: Equation<P>, format: Format, cx: &mut Context<P>) {
         let (mut heads, mut longest, mut oldest, mut expired) =
             (Head::default(), None, cx.now, false);
-        let mut unknown = SmallVec::new();
+        let (mut unknown, mut spent) = (SmallVec::new(), false);
         for member in equation.members() {
             match self.streams.lookup(member) {
-                Lookup::Present(slot, _) => {
+                found @ (Lookup::Present(slot, _) | Lookup::Spent(slot)) => {
+                    spent |= matches!(found, Lookup::Spent(_));
                     heads ^= slot.head;
                     longest = longest.max(Some(usize::from(slot.head.length())));
                     oldest = oldest.min(slot.since);
@@ -175,7 +181,7 @@ impl<P: Packet> Decoder<P> {
         if too_late && (format.is_broadcast() || !unknown.is_empty()) {
             cx.warn(Warning::WindowTooShort);
         }
-        if expired {
+        if expired || (spent && !unknown.is_empty()) {
             cx.stats.discarded += 1;
             return;
         }
@@ -196,7 +202,7 @@ impl<P: Packet> Decoder<P> {
             }
         } else if let Some(head) = equation.head {
             self.trust.heads(head == heads, cx);
-            if head == heads && self.trust.wants_bodies() {
+            if head == heads && !spent && self.trust.wants_bodies() {
                 self.check_bodies(&equation, cx);
             }
         }

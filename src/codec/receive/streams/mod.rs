@@ -2,6 +2,8 @@
 
 mod routing;
 
+use std::ops::Range;
+
 use super::Delivery;
 use super::stream::{Lookup, Stream};
 use super::window::{Slot, State};
@@ -122,6 +124,23 @@ impl<P: Packet> Streams<P> {
         }
         if let Some(slot) = window.get_mut(index) {
             slot.covered = true;
+        }
+    }
+
+    /// Lets go of a block's packets, as far as they have been emitted.
+    pub fn spend(&mut self, id: StreamId, numbers: Range<Index>, cx: &mut Context<P>) {
+        let how = self.delivery;
+        if let Some(stream) = self.get_mut(id) {
+            stream.spend(numbers, how, cx);
+        }
+    }
+
+    /// Lets go of the packets that no group within this stream can need.
+    #[inline]
+    pub fn sweep(&mut self, id: StreamId, cx: &mut Context<P>) {
+        let how = self.delivery;
+        if let Some(stream) = self.get_mut(id) {
+            stream.sweep(how, cx);
         }
     }
 
