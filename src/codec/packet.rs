@@ -131,11 +131,10 @@ impl<'a> Bytes<'a> {
         let tail = last.and_then(|last| self.array(last));
         let tail = tail.unwrap_or_else(|| padded(self.first, self.rest, range.clone()));
         let shape = u64::from(salt) << 32 | range.len() as u64;
-        // Both halves of a product together depend on every bit of both factors.
-        let product = u128::from(u64::from_le_bytes(tail) ^ 0x9e37_79b9_7f4a_7c15)
-            * u128::from(shape ^ 0xbf58_476d_1ce4_e5b9);
-        let mixed = (product >> 64) as u64 ^ product as u64;
-        ((mixed >> 32) as u32 ^ mixed as u32).max(1)
+        // The upper half of a product with an odd number depends on every bit of the other factor.
+        const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
+        let mixed = (u64::from_le_bytes(tail).wrapping_mul(ODD) ^ shape).wrapping_mul(ODD);
+        ((mixed >> 32) as u32).max(1)
     }
 }
 

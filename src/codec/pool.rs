@@ -15,9 +15,15 @@ impl Pool {
 
     #[inline]
     pub fn give(&mut self, mut bytes: Vec<u8>) {
+        self.adopt(&mut bytes);
+    }
+
+    /// Takes a vector from its owner, unless there are enough.
+    #[inline]
+    pub fn adopt(&mut self, bytes: &mut Vec<u8>) {
         if self.0.len() < limits::SPARE_BUFFERS {
             bytes.clear();
-            self.0.push(bytes);
+            self.0.push(std::mem::take(bytes));
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::block::Written;
 use super::code::Kind;
+use super::wire::Outgoing;
 use super::{Carriage, EncoderConfig, red};
 use crate::codec::context::Context;
 use crate::codec::limits;
@@ -18,6 +18,14 @@ const BLOCK_SPREAD: usize = 8;
 /// Changes of the renumbering that are remembered, for packets that come out of order.
 const MAX_SHIFTS: usize = 128;
 
+/// A repair packet that still lacks the rest of its RTP header.
+struct Written {
+    bytes: Vec<u8>,
+    kind: Kind,
+    /// The media packets that count as protected because of it.
+    protects: u64,
+}
+
 /// Where repair packets go.
 pub struct Outlet<'a, P> {
     pub config: &'a EncoderConfig,
@@ -28,6 +36,7 @@ pub struct Outlet<'a, P> {
 impl<P: Packet> Outlet<'_, P> {
     /// Sends a packet with a sequence number of the repair flow's own. `stream` is the media's
     /// SSRC and timestamp.
+    #[inline(always)]
     pub fn send(&mut self, mut bytes: Vec<u8>, row: bool, stream: (u32, u32)) {
         let config = self.config;
         let lane = config.flow.lane(row);
@@ -38,8 +47,9 @@ impl<P: Packet> Outlet<'_, P> {
         self.cx.emit_repair(lane, bytes);
     }
 
-    fn leave_out(&mut self, written: &Written, why: &'static str) {
-        self.cx.stats.unprotected += written.protects;
+    #[cold]
+    fn leave_out(&mut self, packets: u64, why: &'static str) {
+        self.cx.stats.unprotected += packets;
         self.cx.warn(Warning::Unprotected(why));
     }
 }
@@ -76,10 +86,6 @@ impl Carrier {
         self.waiting.is_empty()
     }
 
-    pub fn is_overdue(&self) -> bool {
-        self.overdue
-    }
-
     pub fn has_renumbered(&self) -> bool {
         self.shift != 0
     }
@@ -93,17 +99,19 @@ impl Carrier {
         self.overdue = false;
     }
 
-    /// Takes a repair packet, and sends it unless it has to wait.
-    #[inline]
-    pub fn submit<P: Packet>(&mut self, written: Written, out: &mut Outlet<P>) {
+    /// Writes a repair packet, and sends it unless it has to wait.
+    #[inline(never)]
+    pub fn submit<P: Packet>(&mut self, parity: &Outgoing, protects: u64, out: &mut Outlet<P>) {
+        let bytes = out.config.format.write(parity, out.cx.pool.take());
+        let written = Written { bytes, kind: parity.kind, protects };
         let row = matches!(written.kind, Kind::Row { .. });
         match out.config.carriage {
             _ if written.bytes.len() >= limits::DATAGRAM => {
-                out.leave_out(&written, "their repair packet would not fit a datagram");
+                out.leave_out(written.protects, "their repair packet would not fit a datagram");
             }
             Carriage::Red { .. } if written.bytes.len() - FIXED_LENGTH > red::MAX_BLOCK => {
                 let why = "a RED block holds 1023 bytes; use smaller packets, or levels=1000:N";
-                out.leave_out(&written, why);
+                out.leave_out(written.protects, why);
             }
             Carriage::Separate if row || !out.config.format.is_broadcast() => {
                 out.send(written.bytes, row, self.stream);
@@ -138,37 +146,26 @@ impl Carrier {
         if config.carriage != Carriage::Separate || seq != fixed.seq {
             packet = self.rewrite(packet, header, seq, out);
         }
-        self.note(fixed, step, config);
+        // One repair flow serves all streams of a shared block, so it keeps the first one's name.
+        if !(config.multi_ssrc && self.named) {
+            (self.stream.0, self.named) = (fixed.ssrc, true);
+        }
+        match step {
+            Step::Old => self.stream.1 = fixed.timestamp,
+            _ => self.advance(fixed),
+        }
+        if matches!(step, Step::First | Step::Restart) {
+            self.shifts.clear();
+        }
         if config.send_media {
             out.cx.pass(0, packet);
         }
     }
 
-    /// If [`Self::pass`] would send the packet as it is and nothing else, notes it and leaves that
-    /// to the caller.
+    /// Notes that the stream's highest packet so far leaves.
     #[inline(always)]
-    pub fn lets_pass(&mut self, fixed: &Fixed, step: Step, config: &EncoderConfig) -> bool {
-        let plain = config.carriage == Carriage::Separate && config.send_media;
-        let passes = plain && step == Step::Next && self.is_idle() && !self.has_renumbered();
-        if passes {
-            self.note(fixed, step, config);
-        }
-        passes
-    }
-
-    #[inline(always)]
-    fn note(&mut self, fixed: &Fixed, step: Step, config: &EncoderConfig) {
-        // One repair flow serves all streams of a shared block, so it keeps the first one's name.
-        if !(config.multi_ssrc && self.named) {
-            (self.stream.0, self.named) = (fixed.ssrc, true);
-        }
-        self.stream.1 = fixed.timestamp;
-        if step != Step::Old {
-            self.highest = fixed.seq;
-        }
-        if matches!(step, Step::First | Step::Restart) {
-            self.shifts.clear();
-        }
+    pub fn advance(&mut self, fixed: &Fixed) {
+        (self.stream.1, self.highest) = (fixed.timestamp, fixed.seq);
     }
 
     /// A media packet as the carriage sends it, under the number `seq`.
@@ -311,11 +308,11 @@ impl Carrier {
             let age = header.fixed.timestamp.wrapping_sub(timestamp).cast_signed();
             if age > red::MAX_AGE.cast_signed() {
                 out.leave_out(
-                    &written,
+                    written.protects,
                     "their RED block was over 16383 ticks old when a packet came",
                 );
             } else if length + cost > out.config.mtu {
-                out.leave_out(&written, "their RED block would take a packet past mtu");
+                out.leave_out(written.protects, "their RED block would take a packet past mtu");
             } else {
                 length += cost;
                 out.cx.count_repair(cost);

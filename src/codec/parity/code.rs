@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 /// The type of protection of a grid, numbered as FlexFEC's `ToP`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Top {
@@ -40,16 +42,17 @@ pub struct Code {
     /// The bytes after the fixed header that each level protects; `usize::MAX` ends "all the rest".
     levels: Vec<Range<usize>>,
     places: Vec<Place>,
-    entries: Vec<u16>,
 }
 
-/// Where an offset's groups lie in [`Code::entries`]: those that its packet joins, then those due.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Place {
-    joins: u32,
-    dues: u32,
-    end: u32,
-    ends: bool,
+/// What happens at one offset.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Place {
+    /// The groups that its packet joins.
+    pub joins: SmallVec<[u16; 8]>,
+    /// The groups of level 0 whose repair packets follow that packet.
+    pub dues: SmallVec<[u16; 8]>,
+    /// A group is due, or the period ends.
+    pub ends: bool,
 }
 
 pub const ALL_BYTES: Range<usize> = 0..usize::MAX;
@@ -57,21 +60,14 @@ pub const ALL_BYTES: Range<usize> = 0..usize::MAX;
 impl Code {
     pub(super) fn new(period: usize, groups: Vec<Group>, levels: Vec<Range<usize>>) -> Self {
         let span = groups.iter().map(|group| group.due + 1).fold(period, usize::max);
-        let mut listed = Vec::new();
-        for (number, group) in groups.iter().enumerate() {
-            listed.extend(group.offsets.iter().map(|&offset| (offset, false, number as u16)));
-            listed.extend((group.level == 0).then_some((group.due, true, number as u16)));
+        let mut places = vec![Place::default(); span];
+        places[period - 1].ends = true;
+        for (number, group) in (0..).zip(&groups) {
+            group.offsets.iter().for_each(|&offset| places[offset].joins.push(number));
+            places[group.due].dues.extend((group.level == 0).then_some(number));
+            places[group.due].ends = true;
         }
-        listed.sort_unstable();
-        let start = |key| listed.partition_point(|&(offset, due, _)| (offset, due) < key) as u32;
-        let place = |offset| {
-            let [joins, dues, end] =
-                [(offset, false), (offset, true), (offset + 1, false)].map(start);
-            Place { joins, dues, end, ends: dues < end || offset + 1 == span }
-        };
-        let places = (0..span).map(place).collect();
-        let entries = listed.iter().map(|entry| entry.2).collect();
-        Self { period, groups, levels, places, entries }
+        Self { period, groups, levels, places }
     }
 
     /// `l` columns by `d` rows. Columns go out together at the end of the block, so that a burst of
@@ -135,17 +131,8 @@ impl Code {
         &self.levels
     }
 
-    /// The groups that the packet at `offset` joins, and whether a group or the round ends there.
     #[inline(always)]
-    pub(super) fn joins(&self, offset: usize) -> (&[u16], bool) {
-        let Place { joins, dues, ends, .. } = self.places[offset];
-        (&self.entries[joins as usize..dues as usize], ends)
-    }
-
-    /// The groups of level 0 that are due after the packet at `offset`.
-    #[inline(always)]
-    pub(super) fn dues(&self, offset: usize) -> &[u16] {
-        let Place { dues, end, .. } = self.places[offset];
-        &self.entries[dues as usize..end as usize]
+    pub(super) fn place(&self, offset: usize) -> &Place {
+        &self.places[offset]
     }
 }

@@ -1,14 +1,14 @@
 //! The parity encoder: sorts packets to the protection of their stream.
 
-use super::EncoderConfig;
 use super::carrier::Outlet;
 use super::history::History;
-use super::protection::{Protection, Sequel, Tools};
+use super::protection::{Added, Designs, Protection};
+use super::{Carriage, EncoderConfig};
+use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context};
 use crate::codec::packet::{Bytes, Packet};
 use crate::codec::rtp::Header;
 use crate::codec::send::{RepairFlows, Sources, Step};
-use crate::codec::{Scheme, rarely};
 
 pub struct Encoder<P> {
     config: EncoderConfig,
@@ -16,8 +16,24 @@ pub struct Encoder<P> {
     /// Serves all streams with `multi_ssrc`.
     shared: Protection<P>,
     flows: RepairFlows,
-    tools: Tools,
+    designs: Designs,
     history: History<P>,
+    /// The settings are plain and the latest packet's stream is steady, so that the next packet is
+    /// likely to need no more than [`Self::add_next`].
+    steady: bool,
+}
+
+/// Whether media leaves as it came and is summed as it is, and repair packets never wait.
+fn is_plain(config: &EncoderConfig) -> bool {
+    config.carriage == Carriage::Separate
+        && config.send_media
+        && config.blanks.is_empty()
+        && !(config.multi_ssrc || config.retransmit || config.format.is_broadcast())
+}
+
+#[inline(always)]
+fn clashes(header: &Header, config: &EncoderConfig) -> bool {
+    header.fixed.pt == config.flow.pt || Some(header.fixed.pt) == config.row_pt
 }
 
 impl<P: Packet> Encoder<P> {
@@ -27,77 +43,93 @@ impl<P: Packet> Encoder<P> {
             sources: Sources::default(),
             shared: Protection::default(),
             flows: RepairFlows::default(),
-            tools: Tools::default(),
+            designs: Designs::default(),
             history: History::default(),
+            steady: false,
         }
     }
 
-    /// Takes a packet into its stream's block. Leaves a `sequel` unless it only has to pass now.
+    /// Takes any packet, and sends it.
+    #[inline(never)]
+    fn take(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
+        let Self { config, sources, shared, flows, designs, history, steady } = self;
+        // The packet is summed while it is lent, and sent afterwards, so that it is read once.
+        let taken = packet.read(
+            #[inline(always)]
+            |bytes| {
+                let header = Header::parse(bytes)?;
+                if !Sources::<Protection<P>>::admit(&header, clashes(&header, config), cx) {
+                    return None;
+                }
+                let sender = sources.get(header.fixed.ssrc, cx, |old, cx| {
+                    old.state.finish(designs, &mut Outlet { config, flows, cx });
+                });
+                let step = sender.step(&header, cx);
+                let protection = if config.multi_ssrc { shared } else { &mut sender.state };
+                let out = &mut Outlet { config, flows, cx };
+                let added =
+                    protection.add((&packet, bytes), &header, (step, arrival), designs, out);
+                Some((protection, header, step, added))
+            },
+        );
+        let Some((protection, ref header, step, added)) = taken else { return cx.pass(0, packet) };
+        if config.retransmit && step != Step::Old {
+            history.keep(packet.clone(), header, cx);
+        }
+        protection.send(packet, header, (step, added), designs, &mut Outlet { config, flows, cx });
+        *steady = is_plain(config) && protection.is_steady(config);
+    }
+
+    /// Adds a packet if all that it does is to fill the next place of its stream's block.
     #[inline(always)]
-    fn take(
-        &mut self,
-        (packet, bytes): (&P, Bytes),
-        arrival: &Arrival,
-        sequel: &mut Option<Sequel>,
-        cx: &mut Context<P>,
-    ) {
-        let (config, flows, tools) = (&self.config, &mut self.flows, &mut self.tools);
-        let Some(header) = Header::parse(bytes) else { return rarely() };
-        let clash = header.fixed.pt == config.flow.pt || Some(header.fixed.pt) == config.row_pt;
-        if !Sources::<Protection<P>>::admit(&header, clash, cx) {
-            return;
+    fn add_next(&mut self, bytes: Bytes, cx: &mut Context<P>) -> Option<Added> {
+        let header = Header::parse(bytes).filter(|header| !clashes(header, &self.config))?;
+        let sender = self.sources.expecting(&header.fixed)?;
+        if !sender.state.is_steady(&self.config) {
+            return None;
         }
-        let sender = self.sources.get(header.fixed.ssrc, cx, |old, cx| {
-            old.state.finish(tools, &mut Outlet { config, flows, cx });
-        });
-        let step = sender.step(&header, cx);
-        let protection = if config.multi_ssrc { &mut self.shared } else { &mut sender.state };
-        let out = &mut Outlet { config, flows, cx };
-        let added = protection.add((packet, bytes), &header, (step, arrival), tools, out);
-        let taken = Sequel { header, step, added };
-        if config.retransmit || !protection.lets_pass(&taken, tools, config) {
-            *sequel = Some(taken);
-        }
+        cx.count_media(header.length);
+        sender.step(&header, cx);
+        Some(sender.state.add_next(bytes, &header, cx))
     }
 
     #[inline(never)]
-    fn follow_up(&mut self, packet: P, sequel: &Sequel, cx: &mut Context<P>) {
-        let (config, flows) = (&self.config, &mut self.flows);
-        if config.retransmit && sequel.step != Step::Old {
-            self.history.keep(packet.clone(), &sequel.header, cx);
+    fn send_due(&mut self, cx: &mut Context<P>) {
+        let out = &mut Outlet { config: &self.config, flows: &mut self.flows, cx };
+        if let Some(sender) = self.sources.latest() {
+            sender.state.follow_up(Added::Due, &mut self.designs, out);
         }
-        let protection = match self.sources.latest() {
-            Some(sender) if !config.multi_ssrc => &mut sender.state,
-            _ => &mut self.shared,
-        };
-        protection.send(packet, sequel, &mut self.tools, &mut Outlet { config, flows, cx });
     }
 
     fn for_each(
         &mut self,
         cx: &mut Context<P>,
-        visit: impl Fn(&mut Protection<P>, &mut Tools, &mut Outlet<P>),
+        visit: impl Fn(&mut Protection<P>, &mut Designs, &mut Outlet<P>),
     ) {
         let (config, flows) = (&self.config, &mut self.flows);
         let mut out = Outlet { config, flows, cx };
         let each = self.sources.iter_mut().map(|sender| &mut sender.state);
         for protection in each.chain([&mut self.shared]) {
-            visit(protection, &mut self.tools, &mut out);
+            visit(protection, &mut self.designs, &mut out);
         }
     }
 }
 
 impl<P: Packet> Codec<P> for Encoder<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        // The packet is summed while it is lent, and sent afterwards, so that it is read once.
-        let mut sequel = None;
-        packet.read(
-            #[inline(always)]
-            |bytes| self.take((&packet, bytes), arrival, &mut sequel, cx),
-        );
-        match &sequel {
-            None => cx.pass(0, packet),
-            Some(sequel) => self.follow_up(packet, sequel, cx),
+        if self.steady
+            && cx.rates.is_none()
+            && let Some(added) = packet.read(
+                #[inline(always)]
+                |bytes| self.add_next(bytes, cx),
+            )
+        {
+            cx.pass(0, packet);
+            if added == Added::Due {
+                self.send_due(cx);
+            }
+        } else {
+            self.take(packet, arrival, cx);
         }
     }
 
@@ -120,7 +152,7 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         if same != self.config {
             self.for_each(cx, Protection::start_afresh);
         }
-        self.config = config.clone();
+        (self.config, self.steady) = (config.clone(), false);
         true
     }
 

@@ -16,6 +16,7 @@ mod history;
 mod pending;
 mod protection;
 pub mod red;
+mod round;
 mod sum;
 mod text;
 mod trust;

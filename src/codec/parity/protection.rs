@@ -1,17 +1,15 @@
 //! The protection of one stream: when its blocks close, by their shape, by a budget or by time.
 
-use std::collections::VecDeque;
-use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
-use super::block::{Block, Layout, MAX_STREAMS, Written};
+use super::block::Block;
 use super::carrier::{Carrier, Outlet};
 use super::design::Design;
-use super::sum::Reading;
+use super::round::MAX_STREAMS;
+use super::sum::{Reading, Term};
 use super::{Code, EncoderConfig, Format, Signalling};
-use crate::codec::context::Arrival;
+use crate::codec::context::{Arrival, Context};
 use crate::codec::packet::{Bytes, Packet};
-use crate::codec::rarely;
 use crate::codec::rtp::Header;
 use crate::codec::send::{Budget, Frame, Rates, Step};
 use crate::codec::time::Nanos;
@@ -19,38 +17,30 @@ use crate::codec::time::Nanos;
 /// Designed codes that an encoder remembers.
 const MAX_DESIGNS: usize = 64;
 
-/// What the streams of an encoder use in turn.
+/// The codes that have been designed for an encoder's streams.
 #[derive(Default)]
-pub struct Tools {
-    written: VecDeque<Written>,
-    designs: Vec<((Design, usize, usize), Arc<Code>)>,
+pub struct Designs {
+    known: Vec<((Design, usize, usize), Arc<Code>)>,
 }
 
-impl Tools {
-    fn design(&mut self, config: &EncoderConfig, media: usize, repair: usize) -> Arc<Code> {
+impl Designs {
+    fn get(&mut self, config: &EncoderConfig, media: usize, repair: usize) -> Arc<Code> {
         let peels = config.format == Format::FlexDraft03 || config.carriage.shares_sequence();
         let design = match config.signalling {
             Signalling::Auto | Signalling::Mask if !peels => Design::Cyclic,
             _ => Design::Interleaved,
         };
         let key = (design, media, repair);
-        if let Some((_, code)) = self.designs.iter().find(|known| known.0 == key) {
+        if let Some((_, code)) = self.known.iter().find(|known| known.0 == key) {
             return code.clone();
         }
-        if self.designs.len() == MAX_DESIGNS {
-            self.designs.remove(0);
+        if self.known.len() == MAX_DESIGNS {
+            self.known.remove(0);
         }
         let code = Arc::new(Code::design(design, media, repair));
-        self.designs.push((key, code.clone()));
+        self.known.push((key, code.clone()));
         code
     }
-}
-
-/// A packet that has been added, and has yet to be sent.
-pub struct Sequel {
-    pub header: Header,
-    pub step: Step,
-    pub added: Added,
 }
 
 /// What has become of a packet.
@@ -62,8 +52,8 @@ pub enum Added {
     Due,
     /// It is in the batch, or stays unprotected.
     Aside,
-    /// It has ended the batch, whose repair packets are written.
-    Encoded,
+    /// It has ended the batch.
+    Last,
 }
 
 pub struct Protection<P> {
@@ -95,110 +85,80 @@ impl<P> Default for Protection<P> {
     }
 }
 
-fn layout(config: &EncoderConfig) -> Layout {
-    Layout { format: config.format, signalling: config.signalling }
-}
-
 #[inline(always)]
 fn reading(config: &EncoderConfig) -> Reading<'_> {
     Reading::new(Some(config.format), config.carriage, Some(&config.blanks))
 }
 
 impl<P: Packet> Protection<P> {
-    /// Takes a packet into the open block; [`Self::send`] must follow, unless it
-    /// [`Self::lets_pass`].
+    /// Takes a packet into the open block; [`Self::send`] must follow.
     #[inline(always)]
     pub fn add(
         &mut self,
         (packet, bytes): (&P, Bytes),
         header: &Header,
         (step, arrival): (Step, &Arrival),
-        tools: &mut Tools,
+        designs: &mut Designs,
         out: &mut Outlet<P>,
     ) -> Added {
-        let seq = self.carrier.number(header.fixed.seq, Step::Next);
-        let fits = step == Step::Next
-            && self.follows(seq, out.config)
-            && !self.carrier.is_overdue()
-            && self.block.as_ref().is_some_and(Block::expects_next);
-        if fits {
-            self.last_seq = seq;
-        } else if let Break(added) =
-            self.prepare(packet, header.clone(), (step, arrival), tools, out)
-        {
-            return added;
+        match step {
+            Step::Old => {
+                out.cx.stats.unprotected += 1;
+                return Added::Aside;
+            }
+            Step::Restart => self.close(designs, out),
+            _ => {}
         }
-        let (term, id) =
-            (reading(out.config).term(bytes, header), (header.fixed.ssrc, self.last_seq));
-        let Some(block) = &mut self.block else { return Added::Aside };
-        match block.add(&term, id, &mut out.cx.stats) {
-            true => Added::Due,
-            false => Added::Summed,
-        }
-    }
-
-    #[inline(always)]
-    fn follows(&self, seq: u16, config: &EncoderConfig) -> bool {
-        seq == self.last_seq.wrapping_add(1) && !config.multi_ssrc
-    }
-
-    /// Gets a block ready for a packet, or breaks with the result of [`Self::add`] if it joins none.
-    #[inline(never)]
-    fn prepare(
-        &mut self,
-        packet: &P,
-        header: Header,
-        (step, arrival): (Step, &Arrival),
-        tools: &mut Tools,
-        out: &mut Outlet<P>,
-    ) -> ControlFlow<Added> {
-        if step == Step::Old {
-            rarely();
-            out.cx.stats.unprotected += 1;
-            return Break(Added::Aside);
-        }
-        if step == Step::Restart {
-            self.close(tools, out);
-        }
-        self.carrier.prepare(&header, step, out);
+        self.carrier.prepare(header, step, out);
         // A block that is open ends as it began.
         if let Some(rates) = out.cx.rates
             && self.block.as_ref().is_none_or(Block::is_at_boundary)
         {
-            let ends = self.hold(packet, &header, (step, arrival), rates, tools, out);
-            return Break(if ends { Added::Encoded } else { Added::Aside });
+            let ends = self.hold(packet, header, (step, arrival), rates, designs, out);
+            return if ends { Added::Last } else { Added::Aside };
         }
-        let seq = self.carrier.number(header.fixed.seq, step);
-        self.make_room((header.fixed.ssrc, seq), self.follows(seq, out.config), tools, out);
+        let (ssrc, seq) = (header.fixed.ssrc, self.carrier.number(header.fixed.seq, step));
+        self.make_room((ssrc, seq), designs, out);
         // Closing may have taken numbers for repair packets.
-        self.last_seq = self.carrier.number(header.fixed.seq, step);
-        Continue(())
+        let seq = self.carrier.number(header.fixed.seq, step);
+        self.sum(&reading(out.config).term(bytes, header), (ssrc, seq), out.cx)
+    }
+
+    /// Whether the stream's next number has a place in the block, and leaves under that number.
+    #[inline(always)]
+    pub fn is_steady(&self, config: &EncoderConfig) -> bool {
+        let fits = |block: &Block| block.is_regular() && !block.should_change_to(&config.code);
+        self.block.as_ref().is_some_and(fits) && !self.carrier.has_renumbered()
+    }
+
+    /// Takes the next packet of a steady stream, which the caller sends as it is.
+    /// [`Self::follow_up`] must follow if repair packets are due.
+    #[inline(always)]
+    pub fn add_next(&mut self, bytes: Bytes, header: &Header, cx: &mut Context<P>) -> Added {
+        self.carrier.advance(&header.fixed);
+        self.sum(&Reading::PLAIN.term(bytes, header), (header.fixed.ssrc, header.fixed.seq), cx)
     }
 
     /// Sees to it that there is a block, of the current code if it can be, which can name a packet.
     #[inline(always)]
-    fn make_room(
-        &mut self,
-        (ssrc, seq): (u32, u16),
-        follows: bool,
-        tools: &mut Tools,
-        out: &mut Outlet<P>,
-    ) {
+    fn make_room(&mut self, (ssrc, seq): (u32, u16), designs: &mut Designs, out: &mut Outlet<P>) {
         let config = out.config;
+        let follows = seq == self.last_seq.wrapping_add(1) && !config.multi_ssrc;
         let stale = self.block.as_ref().is_none_or(|block| block.should_change_to(&config.code));
-        if stale || !self.block.as_mut().is_some_and(|block| block.has_room(ssrc, seq, follows)) {
-            self.close(tools, out);
-            self.block.take_if(|_| stale);
-        }
-        let block =
-            self.block.get_or_insert_with(|| Block::new(config.code.clone(), layout(config)));
-        if block.is_at_boundary() {
-            let deadline = out.cx.closing_time();
-            if block.is_empty() && !config.format.is_broadcast() {
-                out.cx.wake_at(deadline);
+        if stale || !self.block.as_mut().is_some_and(|block| block.has_room((ssrc, seq), follows)) {
+            self.close(designs, out);
+            if stale {
+                self.block = Some(Block::new(config.code.clone(), config));
             }
-            block.begin_round(deadline);
         }
+    }
+
+    #[inline(always)]
+    fn sum(&mut self, term: &Term, id: (u32, u16), cx: &mut Context<P>) -> Added {
+        let Some(block) = &mut self.block else { return Added::Aside };
+        self.last_seq = id.1;
+        block.keep_time(cx);
+        if block.add(term, id, cx) { Added::Due } else { Added::Summed }
     }
 
     #[inline(never)]
@@ -208,12 +168,12 @@ impl<P: Packet> Protection<P> {
         header: &Header,
         (step, arrival): (Step, &Arrival),
         rates: Rates,
-        tools: &mut Tools,
+        designs: &mut Designs,
         out: &mut Outlet<P>,
     ) -> bool {
         let key_frame = self.budget.classify(Frame::new(Some(&header.fixed), arrival));
         if key_frame || self.block.is_some() || !self.batch_has_room(header, step, out.config) {
-            self.close(tools, out);
+            self.close(designs, out);
             self.block = None;
         }
         if self.batch.is_empty() {
@@ -223,11 +183,7 @@ impl<P: Packet> Protection<P> {
         let mut header = header.clone();
         header.fixed.seq = self.carrier.number(header.fixed.seq, step);
         self.batch.push((packet.clone(), header));
-        let ends = self.budget.earn(rates) || self.batch.len() == out.config.format.reach();
-        if ends {
-            self.encode_batch(tools, out);
-        }
-        ends
+        self.budget.earn(rates) || self.batch.len() == out.config.format.reach()
     }
 
     fn batch_has_room(&self, header: &Header, step: Step, config: &EncoderConfig) -> bool {
@@ -245,7 +201,7 @@ impl<P: Packet> Protection<P> {
         }
     }
 
-    fn encode_batch(&mut self, tools: &mut Tools, out: &mut Outlet<P>) {
+    fn encode_batch(&mut self, designs: &mut Designs, out: &mut Outlet<P>) {
         if self.batch.is_empty() {
             return;
         }
@@ -254,52 +210,53 @@ impl<P: Packet> Protection<P> {
             out.cx.stats.unprotected += self.batch.len() as u64;
             return self.batch.clear();
         }
-        let mut block = Block::new(tools.design(config, self.batch.len(), repair), layout(config));
-        block.begin_round(out.cx.now);
+        let mut block = Block::new(designs.get(config, self.batch.len(), repair), config);
         for (packet, header) in self.batch.drain(..) {
-            let (id, stats) = ((header.fixed.ssrc, header.fixed.seq), &mut out.cx.stats);
-            if packet.read(|bytes| block.add(&reading(config).term(bytes, &header), id, stats)) {
-                block.write_due(&mut tools.written, &mut out.cx.pool);
+            let id = (header.fixed.ssrc, header.fixed.seq);
+            if packet.read(|bytes| block.add(&reading(config).term(bytes, &header), id, out.cx)) {
+                block.write_due(&mut self.carrier, out);
             }
         }
-    }
-
-    /// If the packet that was just added leaves as it came and alone, notes that it has left.
-    #[inline(always)]
-    pub fn lets_pass(&mut self, sequel: &Sequel, tools: &Tools, config: &EncoderConfig) -> bool {
-        let alone = sequel.added != Added::Due
-            && tools.written.is_empty()
-            && self.carrier.lets_pass(&sequel.header.fixed, sequel.step, config);
-        if alone {
-            self.carrier_deadline = None;
-        }
-        alone
     }
 
     /// Sends the packet that was just added, and the repair packets that follow it.
     #[inline(always)]
-    pub fn send(&mut self, packet: P, sequel: &Sequel, tools: &mut Tools, out: &mut Outlet<P>) {
-        self.carrier.pass(packet, &sequel.header, sequel.step, out);
-        let block_ended = match (sequel.added, &mut self.block) {
-            (Added::Summed, Some(block)) => block.is_at_boundary(),
-            (Added::Due, Some(block)) => {
-                block.write_due(&mut tools.written, &mut out.cx.pool);
-                block.is_at_boundary()
-            }
-            (added, _) => added == Added::Encoded,
-        };
-        self.submit(block_ended, tools, out);
+    pub fn send(
+        &mut self,
+        packet: P,
+        header: &Header,
+        (step, added): (Step, Added),
+        designs: &mut Designs,
+        out: &mut Outlet<P>,
+    ) {
+        self.carrier.pass(packet, header, step, out);
+        self.follow_up(added, designs, out);
         if out.config.format.is_broadcast() {
             // Columns wait for the next matrix, unless the input stops.
             self.carrier_deadline = self.carrier_deadline.map(|_| out.cx.now + out.cx.window / 2);
         }
     }
 
+    /// Sends the repair packets that follow the packet that has just left.
     #[inline(always)]
-    fn submit(&mut self, block_ended: bool, tools: &mut Tools, out: &mut Outlet<P>) {
-        while let Some(written) = tools.written.pop_front() {
-            self.carrier.submit(written, out);
-        }
+    pub fn follow_up(&mut self, added: Added, designs: &mut Designs, out: &mut Outlet<P>) {
+        let block_ended = match (added, &mut self.block) {
+            (Added::Summed, Some(block)) => block.is_at_boundary(),
+            (Added::Due, Some(block)) => {
+                block.write_due(&mut self.carrier, out);
+                block.is_at_boundary()
+            }
+            (Added::Last, _) => {
+                self.encode_batch(designs, out);
+                true
+            }
+            _ => false,
+        };
+        self.settle(block_ended, out);
+    }
+
+    #[inline(always)]
+    fn settle(&mut self, block_ended: bool, out: &mut Outlet<P>) {
         self.carrier.settle(block_ended, out);
         if self.carrier.is_idle() {
             self.carrier_deadline = None;
@@ -311,21 +268,20 @@ impl<P: Packet> Protection<P> {
     }
 
     #[cold]
-    fn close(&mut self, tools: &mut Tools, out: &mut Outlet<P>) {
+    fn close(&mut self, designs: &mut Designs, out: &mut Outlet<P>) {
         if let Some(block) = &mut self.block {
-            out.cx.stats.unprotected += block.close(&mut tools.written, &mut out.cx.pool);
+            block.close(&mut self.carrier, out);
         }
-        self.encode_batch(tools, out);
-        self.submit(true, tools, out);
+        self.encode_batch(designs, out);
+        self.settle(true, out);
     }
 
-    pub fn handle_timeout(&mut self, tools: &mut Tools, out: &mut Outlet<P>) {
-        let block = self.block.as_ref().filter(|_| !out.config.format.is_broadcast());
+    pub fn handle_timeout(&mut self, designs: &mut Designs, out: &mut Outlet<P>) {
         let batch = (!self.batch.is_empty()).then_some(self.batch_deadline);
-        match block.and_then(Block::deadline).or(batch) {
+        match self.block.as_ref().and_then(Block::deadline).or(batch) {
             Some(deadline) if deadline > out.cx.now => out.cx.wake_at(deadline),
             Some(_) => {
-                self.close(tools, out);
+                self.close(designs, out);
                 self.carrier_deadline = Some(out.cx.now);
             }
             None => {}
@@ -341,14 +297,14 @@ impl<P: Packet> Protection<P> {
     }
 
     /// Sends all that is pending.
-    pub fn finish(&mut self, tools: &mut Tools, out: &mut Outlet<P>) {
-        self.close(tools, out);
+    pub fn finish(&mut self, designs: &mut Designs, out: &mut Outlet<P>) {
+        self.close(designs, out);
         self.carrier.finish(out);
     }
 
     /// As [`Self::finish`], before other settings take over.
-    pub fn start_afresh(&mut self, tools: &mut Tools, out: &mut Outlet<P>) {
-        self.finish(tools, out);
+    pub fn start_afresh(&mut self, designs: &mut Designs, out: &mut Outlet<P>) {
+        self.finish(designs, out);
         self.block = None;
     }
 

@@ -78,6 +78,9 @@ pub struct Reading<'a> {
 }
 
 impl<'a> Reading<'a> {
+    /// All of the packet, as it is.
+    pub const PLAIN: Self = Self { bare: false, blanks: None };
+
     #[inline]
     pub fn new(format: Option<Format>, carriage: Carriage, blanks: Option<&'a Blanks>) -> Self {
         Self {
@@ -148,9 +151,12 @@ impl Term<'_> {
 /// Adds `bytes` to `sum` from `at` on. A sum that is too short counts as ending in zeros.
 #[inline(always)]
 pub fn add(sum: &mut Vec<u8>, at: usize, bytes: &[u8]) {
-    match sum.get_mut(at..at + bytes.len()) {
-        Some(target) => Kernel::active().xor(target, bytes),
-        None => add_beyond(sum, at, bytes),
+    if let Some(target) = sum.get_mut(at..at + bytes.len()) {
+        Kernel::active().xor(target, bytes);
+    } else if at == sum.len() {
+        sum.extend_from_slice(bytes);
+    } else {
+        add_beyond(sum, at, bytes);
     }
 }
 

@@ -22,7 +22,8 @@ pub enum Step {
 }
 
 pub struct Continuity {
-    highest: Option<u16>,
+    /// One past the highest number.
+    next: Option<u16>,
     /// By sequence number; zero for a number that has not passed.
     fingerprints: [u32; MEMORY],
     old_in_a_row: u8,
@@ -30,22 +31,28 @@ pub struct Continuity {
 
 impl Default for Continuity {
     fn default() -> Self {
-        Self { highest: None, fingerprints: [0; MEMORY], old_in_a_row: 0 }
+        Self { next: None, fingerprints: [0; MEMORY], old_in_a_row: 0 }
     }
 }
 
 impl Continuity {
+    /// Whether this number would be a [`Step::Next`].
+    #[inline(always)]
+    pub fn expects(&self, seq: u16) -> bool {
+        self.next == Some(seq)
+    }
+
     #[inline(always)]
     pub fn step(&mut self, header: &Header) -> Step {
         let (seq, fingerprint) = (header.fixed.seq, header.fingerprint);
-        let step = match self.highest == Some(seq.wrapping_sub(1)) {
+        let step = match self.expects(seq) {
             true => Step::Next,
             false => self.jump(seq, fingerprint),
         };
         self.fingerprints[usize::from(seq) % MEMORY] = fingerprint;
         match step {
             Step::Old => self.old_in_a_row += 1,
-            _ => (self.highest, self.old_in_a_row) = (Some(seq), 0),
+            _ => (self.next, self.old_in_a_row) = (Some(seq.wrapping_add(1)), 0),
         }
         step
     }
@@ -54,7 +61,7 @@ impl Continuity {
     #[cold]
     fn jump(&mut self, seq: u16, fingerprint: u32) -> Step {
         let slot = usize::from(seq) % MEMORY;
-        let ahead = self.highest.map(|highest| i64::from(seq.wrapping_sub(highest).cast_signed()));
+        let ahead = self.next.map(|next| i64::from(seq.wrapping_sub(next).cast_signed()) + 1);
         match ahead {
             Some(ahead @ 2..=MAX_DROPOUT) => {
                 for back in 1..(ahead as usize).min(MEMORY) {

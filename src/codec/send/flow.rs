@@ -36,8 +36,8 @@ pub enum Naming {
 /// The sequence numbers of every repair flow that an encoder sends.
 #[derive(Default)]
 pub struct RepairFlows {
-    /// SSRC and lane, the last number used, and `sent` at that time. Sorted.
-    flows: Vec<((u32, Lane), u16, u64)>,
+    /// SSRC and lane as one number, the last sequence number used, and `sent` at that time. Sorted.
+    flows: Vec<(u64, u16, u64)>,
     sent: u64,
 }
 
@@ -53,6 +53,7 @@ impl RepairFlows {
     }
 
     /// The header of the next repair packet for the stream with `media`'s SSRC and timestamp.
+    #[inline(always)]
     pub fn next_header<P>(
         &mut self,
         config: &FlowConfig,
@@ -69,28 +70,32 @@ impl RepairFlows {
             flags: rtp::VERSION,
             marker: false,
             pt: config.pt,
-            seq: self.next_seq((ssrc, lane)),
+            seq: self.next_seq(u64::from(ssrc) << 8 | lane as u64),
             timestamp,
             ssrc,
         }
     }
 
-    fn next_seq(&mut self, key: (u32, Lane)) -> u16 {
+    #[inline]
+    fn next_seq(&mut self, key: u64) -> u16 {
         let at = self.flows.binary_search_by_key(&key, |flow| flow.0);
-        let at = at.unwrap_or_else(|_| {
-            if self.flows.len() == 4 * limits::STREAMS {
-                let oldest = (0..self.flows.len()).min_by_key(|&at| self.flows[at].2);
-                self.flows.remove(oldest.unwrap_or_default());
-            }
-            // Starting past all numbers used so far keeps a forgotten flow from repeating its
-            // own, which SRTP would refuse.
-            let at = self.flows.partition_point(|flow| flow.0 < key);
-            self.flows.insert(at, (key, self.sent as u16, 0));
-            at
-        });
+        let at = at.unwrap_or_else(|_| self.open(key));
         self.sent += 1;
         let (_, seq, last_use) = &mut self.flows[at];
         (*seq, *last_use) = (seq.wrapping_add(1), self.sent);
         *seq
+    }
+
+    #[cold]
+    fn open(&mut self, key: u64) -> usize {
+        if self.flows.len() == 4 * limits::STREAMS {
+            let oldest = (0..self.flows.len()).min_by_key(|&at| self.flows[at].2);
+            self.flows.remove(oldest.unwrap_or_default());
+        }
+        // Starting past all numbers used so far keeps a forgotten flow from repeating its own,
+        // which SRTP would refuse.
+        let at = self.flows.partition_point(|flow| flow.0 < key);
+        self.flows.insert(at, (key, self.sent as u16, 0));
+        at
     }
 }

@@ -4,7 +4,8 @@ use super::continuity::{Continuity, Step};
 use crate::codec::context::Context;
 use crate::codec::limits;
 use crate::codec::output::Warning;
-use crate::codec::rtp::Header;
+use crate::codec::rarely;
+use crate::codec::rtp::{Fixed, Header};
 use crate::codec::time::Nanos;
 
 /// One stream, with what the encoder keeps for it.
@@ -72,7 +73,20 @@ impl<T: Default> Sources<T> {
         &mut self.senders[self.latest]
     }
 
-    /// What [`Self::get`] has just returned.
+    /// The stream whose next packet this is, if there is one.
+    #[inline(always)]
+    pub fn expecting(&mut self, fixed: &Fixed) -> Option<&mut Sender<T>> {
+        let sender = if self.senders.get(self.latest)?.ssrc == fixed.ssrc {
+            &mut self.senders[self.latest]
+        } else {
+            rarely();
+            self.latest = self.ssrcs.binary_search(&fixed.ssrc).ok()?;
+            &mut self.senders[self.latest]
+        };
+        sender.continuity.expects(fixed.seq).then_some(sender)
+    }
+
+    /// The stream that was found last.
     #[inline]
     pub fn latest(&mut self) -> Option<&mut Sender<T>> {
         self.senders.get_mut(self.latest)
