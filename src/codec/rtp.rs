@@ -105,6 +105,7 @@ pub struct Header {
     pub fixed: Fixed,
     pub payload: Range<usize>,
     pub length: usize,
+    pub head: Head,
     /// Over timestamp and payload only: a packet sent again may have other extension values.
     pub fingerprint: u32,
 }
@@ -118,18 +119,15 @@ impl Header {
             return None;
         }
         let payload = fixed.payload(bytes)?;
+        // The length takes the place of the sequence number.
+        let start = u64::from_be_bytes(bytes.array(0)?) & !(0xffff << 32);
         Some(Self {
+            head: Head::from_bits(start | ((bytes.len() - FIXED_LENGTH) as u64) << 32),
             fingerprint: bytes.fingerprint(payload.clone(), fixed.timestamp),
             length: bytes.len(),
             fixed,
             payload,
         })
-    }
-
-    pub fn head(&self) -> Head {
-        let Fixed { flags, timestamp, .. } = self.fixed;
-        let length = (self.length - FIXED_LENGTH) as u16;
-        Head::new(flags, self.fixed.second_byte(), length, timestamp)
     }
 }
 

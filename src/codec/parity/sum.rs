@@ -95,7 +95,7 @@ impl<'a> Reading<'a> {
             true => {
                 Head::new(0, header.fixed.pt, header.payload.len() as u16, header.fixed.timestamp)
             }
-            false => header.head(),
+            false => header.head,
         }
     }
 

@@ -248,7 +248,7 @@ impl<P: Packet> Decoder<P> {
         for found in found {
             let position = (key.stream, key.packets.start + Index::from(found.esi / per_packet));
             if let Some(header) = found.packet.read(Header::parse) {
-                self.streams.recover(position, found.packet, (&header, header.head()), true, cx);
+                self.streams.recover(position, found.packet, (&header, header.head), true, cx);
                 recovered.push(position);
             }
         }
@@ -308,7 +308,7 @@ impl<P: Packet> Codec<P> for Decoder<P> {
         }
         let Some(header) = &header else { return cx.pass(0, packet) };
         self.watch.media(header.fixed.pt, cx);
-        if let Some(position) = self.streams.receive(packet, header, header.head(), cx) {
+        if let Some(position) = self.streams.receive(packet, header, header.head, cx) {
             self.spread(smallvec::smallvec![position], cx);
         }
         while let Some((orphan, inlet)) = self.owners.adopt(header.fixed.seq, cx) {

@@ -103,9 +103,14 @@ impl<P: Packet> Owners<P> {
 
     /// A repair packet that came before its media, to be tried once more now that the media has
     /// reached `seq`. Call until there is none.
-    #[inline]
+    #[inline(always)]
     pub fn adopt(&mut self, seq: u16, cx: &mut Context<P>) -> Option<(P, Inlet)> {
         self.retrying = false;
+        if self.orphans.is_empty() { None } else { self.take_orphan(seq, cx) }
+    }
+
+    #[cold]
+    fn take_orphan(&mut self, seq: u16, cx: &mut Context<P>) -> Option<(P, Inlet)> {
         while self.orphans.front()?.3 + cx.retention() < cx.now {
             self.orphans.pop_front();
             cx.stats.discarded += 1;

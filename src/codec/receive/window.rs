@@ -144,7 +144,7 @@ impl<P> Window<P> {
     pub fn put(&mut self, index: Index, mut slot: Slot<P>, cx: &mut Context<P>) {
         self.charge(slot.cost(), 0, cx);
         if index == self.end() {
-            return self.slots.extend([slot]);
+            return self.slots.push_back(slot);
         }
         self.reach(index, cx);
         let place = &mut self.slots[(index - self.front) as usize];

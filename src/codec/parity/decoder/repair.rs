@@ -70,7 +70,7 @@ impl<P: Packet> Decoder<P> {
         match scene.streams.route_repair(header.fixed.ssrc, header.fixed.seq, 1, scene.cx) {
             Some(position) if matches!(scene.streams.lookup(position), Lookup::Missing) => {
                 let packet = P::from_vec(media);
-                scene.streams.recover(position, packet, (&header, header.head()), true, scene.cx);
+                scene.streams.recover(position, packet, (&header, header.head), true, scene.cx);
                 equations.arrived(position, &mut scene);
             }
             Some(_) => {}

@@ -29,11 +29,13 @@ pub struct Streams<P> {
     /// By SSRC, and the oldest of an SSRC first.
     sorted: Vec<(u32, StreamId)>,
     serial: u32,
+    /// The latest packet's stream, if it is the only one of its SSRC.
+    sole: Option<StreamId>,
 }
 
 impl<P: Packet> Streams<P> {
     pub fn new(delivery: Delivery) -> Self {
-        Self { delivery, places: Vec::new(), sorted: Vec::new(), serial: 0 }
+        Self { delivery, places: Vec::new(), sorted: Vec::new(), serial: 0, sole: None }
     }
 
     #[inline]
@@ -218,6 +220,7 @@ impl<P: Packet> Streams<P> {
         let id = StreamId { place: place as u32, serial: self.serial };
         let at = self.sorted.partition_point(|entry| entry.0 <= stream.ssrc);
         self.sorted.insert(at, (stream.ssrc, id));
+        self.sole = None;
         self.places[place] = Some((self.serial, stream));
         cx.wake_at(cx.now + cx.retention());
         id

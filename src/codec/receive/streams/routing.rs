@@ -19,15 +19,34 @@ impl<P: Packet> Streams<P> {
     #[inline(always)]
     pub(super) fn route(&mut self, header: &Header, cx: &mut Context<P>) -> Option<Position> {
         let (ssrc, seq) = (header.fixed.ssrc, header.fixed.seq);
+        if let Some(id) = self.sole
+            && let Some(stream) = self.get_mut(id)
+            && (stream.ssrc, stream.window.end() as u16, stream.retired) == (ssrc, seq, false)
+        {
+            let index = stream.window.end();
+            stream.touch(index, true, cx);
+            return Some((id, index));
+        }
+        self.search((ssrc, seq), header.fingerprint, cx)
+    }
+
+    #[inline(never)]
+    fn search(
+        &mut self,
+        (ssrc, seq): (u32, u16),
+        fingerprint: u32,
+        cx: &mut Context<P>,
+    ) -> Option<Position> {
         let (mut nearest, mut runs) = (None, 0);
         for (id, stream) in self.of(ssrc) {
-            let fit = stream.fit(seq, header.fingerprint);
+            let fit = stream.fit(seq, fingerprint);
             let distance = (stream.index(seq) - stream.window.end()).abs();
             if fit != Fit::Foreign && nearest.is_none_or(|(best, _, _)| distance <= best) {
                 nearest = Some((distance, id, fit));
             }
             runs += 1;
         }
+        self.sole = nearest.filter(|_| runs == 1).map(|(_, id, _)| id);
         let (id, index, new) = match nearest {
             Some((_, id, Fit::New(index))) => (id, index, true),
             Some((_, id, Fit::Duplicate(index))) => (id, index, false),
