@@ -24,8 +24,10 @@ fn packet(number: u64) -> Vec<u8> {
 }
 
 fn main() {
-    let millions: u64 =
-        std::env::args().nth(1).map_or(50, |text| text.parse().expect("a number of millions"));
+    let Ok(millions) = std::env::args().nth(1).map_or(Ok(50u64), |text| text.parse()) else {
+        eprintln!("Usage: soak [MILLIONS], the packets for each pair; 50 by default");
+        std::process::exit(2);
+    };
     println!(
         "| Pair | Packets | Recovered | Left missing | Wrong | Memory after a tenth, KiB | At the end |\n|---|---|---|---|---|---|---|"
     );
