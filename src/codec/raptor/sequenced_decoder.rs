@@ -12,8 +12,10 @@ use super::{DecoderConfig, Few};
 use crate::codec::context::{Arrival, Codec, Context, Inlet};
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
-use crate::codec::receive::{Claim, Delivery, Lookup, Owners, Position, StreamId, Streams, Watch};
-use crate::codec::rtp::{Fixed, Header, Index, overlap};
+use crate::codec::receive::{
+    Claim, Delivery, Lookup, Owners, Position, Sort, StreamId, Streams, Watch,
+};
+use crate::codec::rtp::{Header, Index, PayloadTypes, overlap};
 use crate::codec::send::Naming;
 use crate::codec::time::Nanos;
 use crate::codec::{Scheme, limits};
@@ -289,24 +291,24 @@ impl<P: Packet> Decoder<P> {
 
 impl<P: Packet> Codec<P> for Decoder<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        let (config, mut header) = (&self.config, None);
-        let has_pt = |fixed: Fixed| config.parameters.repair_rtp && config.pts.contains(fixed.pt);
-        let is_repair = match arrival.inlet {
-            Inlet::Media(0) => packet.read(
-                #[inline(always)]
-                |bytes| {
-                    header = Header::parse(bytes);
-                    Fixed::parse(bytes).is_some_and(has_pt)
-                },
-            ),
-            Inlet::Media(flow) => return cx.pass(flow, packet),
-            Inlet::Repair(_) => true,
+        let pts = if self.config.parameters.repair_rtp {
+            self.config.pts
+        } else {
+            PayloadTypes::default()
         };
-        if is_repair {
-            cx.stats.repair_packets += 1;
-            return self.handle_repair(packet, arrival.inlet, cx);
-        }
-        let Some(header) = &header else { return cx.pass(0, packet) };
+        let sort = match arrival.inlet {
+            Inlet::Media(0) => Sort::of(&packet, &pts),
+            Inlet::Media(flow) => return cx.pass(flow, packet),
+            Inlet::Repair(_) => Sort::Repair,
+        };
+        let header = match &sort {
+            Sort::Media(header) => header,
+            Sort::Repair => {
+                cx.stats.repair_packets += 1;
+                return self.handle_repair(packet, arrival.inlet, cx);
+            }
+            Sort::Other => return cx.pass(0, packet),
+        };
         self.watch.media(header.fixed.pt, cx);
         if let Some(position) = self.streams.receive(packet, header, header.head, cx) {
             self.spread(smallvec::smallvec![position], cx);

@@ -4,6 +4,7 @@
 mod holes;
 mod owner;
 mod release;
+mod sort;
 mod stream;
 mod streams;
 mod sweep;
@@ -12,6 +13,7 @@ mod window;
 
 pub(super) use owner::{Claim, Owners};
 pub(super) use release::emit_lost;
+pub(super) use sort::Sort;
 pub(super) use stream::Lookup;
 pub(super) use streams::{Position, StreamId, Streams};
 pub(super) use watch::Watch;

@@ -9,7 +9,7 @@ use super::{DecoderConfig, red};
 use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context, Inlet};
 use crate::codec::packet::Packet;
-use crate::codec::receive::{Owners, Streams, Watch};
+use crate::codec::receive::{Owners, Sort, Streams, Watch};
 use crate::codec::rtp::{self, FIXED_LENGTH, Fixed, Header};
 
 pub struct Decoder<P> {
@@ -115,22 +115,16 @@ impl<P: Packet> Decoder<P> {
 
 impl<P: Packet> Codec<P> for Decoder<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        let (config, mut header) = (&self.config, None);
-        let is_repair = matches!(arrival.inlet, Inlet::Repair(_))
-            || packet.read(
-                #[inline(always)]
-                |bytes| {
-                    header = Header::parse(bytes);
-                    Fixed::parse(bytes).is_some_and(|fixed| config.pts.contains(fixed.pt))
-                },
-            );
-        match &header {
-            _ if is_repair => self.handle_repair(packet, arrival.inlet, cx),
-            Some(header) if config.carriage.red_pt() == Some(header.fixed.pt) => {
+        let Inlet::Media(_) = arrival.inlet else {
+            return self.handle_repair(packet, arrival.inlet, cx);
+        };
+        match &Sort::of(&packet, &self.config.pts) {
+            Sort::Media(header) if self.config.carriage.red_pt() == Some(header.fixed.pt) => {
                 self.handle_red(packet, header, cx)
             }
-            Some(header) => self.handle_media(packet, header, cx),
-            None => cx.pass(0, packet),
+            Sort::Media(header) => self.handle_media(packet, header, cx),
+            Sort::Repair => self.handle_repair(packet, arrival.inlet, cx),
+            Sort::Other => cx.pass(0, packet),
         }
     }
 
