@@ -169,6 +169,16 @@ impl<P: Packet> Endpoint<P> {
         self.cx.outputs.pop_media(flow)
     }
 
+    /// A quicker way to the only output left, if that is a repair packet for [`Lane::Media`]: its
+    /// bytes and time.
+    ///
+    /// [`Lane::Media`]: super::Lane::Media
+    #[inline]
+    pub fn poll_lone_repair(&mut self) -> Option<(Vec<u8>, Option<Nanos>)> {
+        let (packet, time) = self.cx.outputs.pop_lone_repair()?;
+        Some((packet, time.map(|time| self.timeline.to_outer(0, time))))
+    }
+
     /// Takes back the bytes of an [`Output::Repair`], to use their room again.
     #[inline]
     pub fn recycle(&mut self, bytes: Vec<u8>) {

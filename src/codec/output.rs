@@ -17,6 +17,7 @@ pub enum Lane {
 
 /// Times are `None` while the input has no timestamps.
 #[derive(Debug)]
+// A tag of its own is quicker to test than one that hides in a field.
 #[repr(u64)]
 pub enum Output<P> {
     /// A packet that came in.
@@ -91,6 +92,20 @@ impl<P> Outputs<P> {
     #[inline(always)]
     pub fn pop_media(&mut self, flow: u8) -> Option<(P, bool)> {
         self.front.take_if(|front| front.0 == flow).map(|(_, packet, follows)| (packet, follows))
+    }
+
+    /// The bytes and time of a repair packet for [`Lane::Media`], if there is nothing else.
+    #[inline]
+    pub fn pop_lone_repair(&mut self) -> Option<(Vec<u8>, Option<Nanos>)> {
+        let lone = self.front.is_none() && self.rest.len() == 1;
+        match self.rest.front_mut().filter(|_| lone)? {
+            Output::Repair { lane: Lane::Media, packet, time } => {
+                let repair = (std::mem::take(packet), *time);
+                self.rest.pop_front();
+                Some(repair)
+            }
+            _ => None,
+        }
     }
 }
 

@@ -89,6 +89,17 @@ impl Element<'_> {
         first: Option<(gst::Buffer, bool)>,
         (timed, as_list): (bool, bool),
     ) -> FlowResult {
+        // The next most common case needs no queue either.
+        if at == 0
+            && first.is_some()
+            && let Some(repair) = state.take_lone_repair()
+        {
+            let patience = self.keep_time(&mut state, timed);
+            drop(state);
+            let mut result = first.map(|first| turn.src.push(port::mended(first)));
+            port::note(&mut result, turn.src.push(repair));
+            return self.end_turn(turn, result, patience);
+        }
         let (mut items, mut chores) = (Items::new(), Chores::new());
         let Port { id, queue, .. } = &state.ports[at];
         let (own, clear) = (turn.direct.then_some(*id), queue.is_empty());

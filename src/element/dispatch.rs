@@ -3,14 +3,32 @@
 use super::port::{self, Item, Port, PortId};
 use super::state::{Chore, Chores, Running, State};
 use crate::codec::time::Nanos;
-use crate::codec::{Lane, Output};
+use crate::codec::{Endpoint, Lane, Output};
 
 impl State {
     /// Whether [`Self::dispatch`] or the stats can have anything to do after a packet.
     #[inline(always)]
     pub fn has_news(&self) -> bool {
         let Some(Running { endpoint, .. }) = &self.running else { return false };
-        endpoint.has_output() || self.overhead != endpoint.overhead() || self.schedule.interval > 0
+        endpoint.has_output() || self.has_reports(endpoint)
+    }
+
+    #[inline(always)]
+    fn has_reports(&self, endpoint: &Endpoint<gst::Buffer>) -> bool {
+        self.overhead != endpoint.overhead() || self.schedule.interval > 0
+    }
+
+    /// The repair packet for flow 0's pad, if that is all the news.
+    #[inline(always)]
+    pub fn take_lone_repair(&mut self) -> Option<gst::Buffer> {
+        if self.has_reports(&self.running.as_ref()?.endpoint) || self.ports[0].eos {
+            return None;
+        }
+        let endpoint = &mut self.running.as_mut()?.endpoint;
+        let (bytes, time) = endpoint.poll_lone_repair()?;
+        let buffer = self.ports[0].repair_buffer(&bytes, time);
+        endpoint.recycle(bytes);
+        Some(buffer)
     }
 
     /// Queues all that the codec has to emit, and lists what else is due. The caller sees to the
@@ -91,7 +109,8 @@ impl State {
             self.announce();
         }
         if !self.ports[at].eos {
-            self.ports[at].queue_repair(&packet, time);
+            let buffer = self.ports[at].repair_buffer(&packet, time);
+            self.ports[at].queue.push_back(Item::Buffer(buffer));
         }
         if let Some(running) = &mut self.running {
             running.endpoint.recycle(packet);

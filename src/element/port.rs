@@ -86,9 +86,8 @@ impl Port {
     }
 
     #[inline]
-    pub fn queue_repair(&mut self, bytes: &[u8], time: Option<Nanos>) {
-        let buffer = self.spares.fill(bytes, self.timebase.position(time));
-        self.queue.push_back(Item::Buffer(buffer));
+    pub fn repair_buffer(&mut self, bytes: &[u8], time: Option<Nanos>) -> gst::Buffer {
+        self.spares.fill(bytes, self.timebase.position(time))
     }
 
     /// Queues the event that `rtpjitterbuffer` sends for a lost packet.
@@ -142,12 +141,18 @@ impl Port {
     }
 }
 
+/// Adds a push to the result of several, where a fault stands.
+#[inline(always)]
+pub fn note(result: &mut Option<FlowResult>, new: FlowResult) {
+    *result = Some(result.unwrap_or(new).and(new));
+}
+
 /// Pushes items, and buffers that follow each other as one list if `as_list`. `result` becomes that
-/// of the buffers, where a fault stands. The caller holds the lock of `Element::order`.
+/// of the buffers. The caller holds the lock of `Element::order`.
 #[inline]
 pub fn push(pad: &gst::Pad, items: &mut Items, as_list: bool, result: &mut Option<FlowResult>) {
     let (mut list, room) = (None, items.len());
-    let mut note = |new: FlowResult| *result = Some(result.unwrap_or(new).and(new));
+    let mut note = |new| note(result, new);
     for item in items.drain(..) {
         match item {
             Item::Buffer(buffer) if as_list => {

@@ -5,7 +5,7 @@ use gst::prelude::*;
 use crate::pairs::PAIRS;
 use crate::support::media::MS;
 use crate::support::rig::MAIN;
-use crate::support::{Link, Media, Packet, Rig};
+use crate::support::{Link, Media, Packet, Rig, Rng};
 
 const FORMATS: [&str; 3] = ["rfc8627", "draft-03", "draft-02"];
 const PAIR: &crate::pairs::Pair = &PAIRS[0];
@@ -142,4 +142,41 @@ fn an_unfinished_out_of_band_block_carries_its_geometry() {
     let out =
         Rig::new("flexfecdec l=6 d=4").run(&Link::dropping((3..9).chain(32..38)).carry(&sent));
     assert!(PAIR.missing(&media, &out).is_empty());
+}
+
+/// Keeping packets and posting stats each take the encoder off its shorter ways.
+#[test]
+fn a_steady_stream_gets_the_same_packets_by_the_longer_way() {
+    let changes = ["l=4 d=3", "top=2d", "top=row", "top=column", "percentage=30", "percentage=0"];
+    for seed in 0..20 {
+        let mut rng = Rng(seed);
+        let rigs = ["", "retransmit=true stats-interval=100000"]
+            .map(|detour| Rig::new(&format!("flexfecenc top=row {detour}")));
+        let mut streams = [1, 2].map(|ssrc| Media::new(seed).with(|m| m.ssrc = ssrc));
+        let mut link = Link::lossy(seed, 0.01, 2.0);
+        (link.duplicate, link.reorder) = (0.01, (0.01, 3));
+        let mut now = 0;
+        for round in 0..60 {
+            let stream = &mut streams[rng.below(2)];
+            match rng.below(12) {
+                0 => stream.seq = rng.next() as u16,
+                1 => now += 300 * MS,
+                2 => rigs.iter().for_each(Rig::flush),
+                3 | 4 => {
+                    let change = rng.pick(&changes);
+                    rigs.iter().for_each(|rig| rig.set(change));
+                }
+                _ => {}
+            }
+            let mut packets = link.carry(&stream.take(rng.below(60)));
+            for packet in &mut packets {
+                now += MS;
+                packet.time = Some(now);
+            }
+            let [short, long] = rigs.each_ref().map(|rig| rig.feed(&packets));
+            assert_eq!(short, long, "seed {seed}, round {round}");
+        }
+        let [short, long] = rigs.map(|rig| ["repair-packets", "unprotected"].map(|f| rig.stat(f)));
+        assert!(short == long && short[0] > 100, "seed {seed}: {short:?} and {long:?}");
+    }
 }
