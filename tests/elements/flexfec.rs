@@ -147,7 +147,8 @@ fn an_unfinished_out_of_band_block_carries_its_geometry() {
 /// Keeping packets and posting stats each take the encoder off its shorter ways.
 #[test]
 fn a_steady_stream_gets_the_same_packets_by_the_longer_way() {
-    let changes = ["l=4 d=3", "top=2d", "top=row", "top=column", "percentage=30", "percentage=0"];
+    // A gap takes the columns of the wide grid past the reach of a mask.
+    let changes = ["l=4 d=3", "l=109 d=2", "top=2d", "top=row", "percentage=30", "percentage=0"];
     for seed in 0..20 {
         let mut rng = Rng(seed);
         let rigs = ["", "retransmit=true stats-interval=100000"]
@@ -168,7 +169,7 @@ fn a_steady_stream_gets_the_same_packets_by_the_longer_way() {
                 }
                 _ => {}
             }
-            let mut packets = link.carry(&stream.take(rng.below(60)));
+            let mut packets = link.carry(&stream.take(rng.below(150)));
             for packet in &mut packets {
                 now += MS;
                 packet.time = Some(now);

@@ -51,11 +51,13 @@ fn a_group_of_two_streams_keeps_the_packets_of_the_one_that_lost_none() {
 #[test]
 fn the_first_block_of_a_far_wider_shape_is_repaired() {
     let (pair, media) = (&PAIRS[0], fast(4).take(6400));
-    let encoder = pair.encoder("");
-    let mut sent = encoder.feed(&media[..4000]);
-    encoder.set("l=40 d=30");
-    sent.extend(encoder.run(&media[4000..]));
-    pair.expect_all(&media, &pair.lose(&sent, [4001, 5190]));
+    for top in ["column", "2d"] {
+        let encoder = pair.encoder("");
+        let mut sent = encoder.feed(&media[..4000]);
+        encoder.set(&format!("l=40 d=30 top={top}"));
+        sent.extend(encoder.run(&media[4000..]));
+        pair.expect_all(&media, &pair.lose(&sent, [4001, 4002, 5190]));
+    }
 }
 
 #[test]
