@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::context::{Arrival, Codec, Context, Inlet};
-use super::output::{Output, Outputs, Stats};
+use super::output::{Lane, Output, Outputs, Stats};
 use super::packet::Packet;
 use super::send::{RateController, rtcp};
 use super::time::{Nanos, Timeline};
@@ -25,7 +25,7 @@ pub struct Endpoint<P> {
     early: VecDeque<(Nanos, usize, P, Arrival)>,
     early_bytes: usize,
     media_seen: bool,
-    fixed_overhead: f64,
+    overhead: f64,
 }
 
 impl<P: Packet> Endpoint<P> {
@@ -38,11 +38,18 @@ impl<P: Packet> Endpoint<P> {
             early: VecDeque::new(),
             early_bytes: 0,
             media_seen: false,
-            fixed_overhead: config.scheme.overhead(),
+            overhead: 0.0,
             config,
         };
-        endpoint.cx.rates = endpoint.controller.rates();
+        endpoint.take_rates();
         endpoint
+    }
+
+    #[cold]
+    fn take_rates(&mut self) {
+        self.cx.rates = self.controller.rates();
+        let fixed = || self.config.scheme.overhead();
+        self.overhead = self.cx.rates.map_or_else(fixed, |rates| rates.normal.into());
     }
 
     #[inline(always)]
@@ -100,7 +107,7 @@ impl<P: Packet> Endpoint<P> {
         }
         self.cx.now = now;
         if self.controller.advance(self.cx.timed.then_some(now)) {
-            self.cx.rates = self.controller.rates();
+            self.take_rates();
         }
     }
 
@@ -169,14 +176,11 @@ impl<P: Packet> Endpoint<P> {
         self.cx.outputs.pop_media(flow)
     }
 
-    /// A quicker way to the only output left, if that is a repair packet for [`Lane::Media`]: its
-    /// bytes and time.
-    ///
-    /// [`Lane::Media`]: super::Lane::Media
-    #[inline]
-    pub fn poll_lone_repair(&mut self) -> Option<(Vec<u8>, Option<Nanos>)> {
-        let (packet, time) = self.cx.outputs.pop_lone_repair()?;
-        Some((packet, time.map(|time| self.timeline.to_outer(0, time))))
+    /// A quicker way to the only output left, if that is an [`Output::Repair`]: its fields.
+    #[inline(always)]
+    pub fn poll_lone_repair(&mut self) -> Option<(Lane, Vec<u8>, Option<Nanos>)> {
+        let (lane, packet, time) = self.cx.outputs.pop_lone_repair()?;
+        Some((lane, packet, time.map(|time| self.timeline.to_outer(0, time))))
     }
 
     /// Takes back the bytes of an [`Output::Repair`], to use their room again.
@@ -222,9 +226,8 @@ impl<P: Packet> Endpoint<P> {
 
     pub fn reconfigure(&mut self, config: Config) {
         self.controller.reconfigure(config.rate);
-        self.cx.rates = self.controller.rates();
-        self.fixed_overhead = config.scheme.overhead();
         let old = std::mem::replace(&mut self.config, config);
+        self.take_rates();
         if old.scheme != self.config.scheme
             && !self.codec.reconfigure(&self.config.scheme, &mut self.cx)
         {
@@ -244,7 +247,7 @@ impl<P: Packet> Endpoint<P> {
                 self.controller.handle_report(report);
             }
         }
-        self.cx.rates = self.controller.rates();
+        self.take_rates();
     }
 
     /// Returns true if the request needs to go no further: an encoder has answered it, or a decoder
@@ -261,7 +264,7 @@ impl<P: Packet> Endpoint<P> {
     /// Repair packets per hundred media packets, as an encoder now aims for.
     #[inline]
     pub fn overhead(&self) -> f64 {
-        self.cx.rates.map_or(self.fixed_overhead, |rates| rates.normal.into())
+        self.overhead
     }
 
     pub fn stats(&self) -> Stats {

@@ -94,13 +94,13 @@ impl<P> Outputs<P> {
         self.front.take_if(|front| front.0 == flow).map(|(_, packet, follows)| (packet, follows))
     }
 
-    /// The bytes and time of a repair packet for [`Lane::Media`], if there is nothing else.
+    /// The bytes and time of a repair packet, if there is nothing else.
     #[inline]
-    pub fn pop_lone_repair(&mut self) -> Option<(Vec<u8>, Option<Nanos>)> {
+    pub fn pop_lone_repair(&mut self) -> Option<(Lane, Vec<u8>, Option<Nanos>)> {
         let lone = self.front.is_none() && self.rest.len() == 1;
         match self.rest.front_mut().filter(|_| lone)? {
-            Output::Repair { lane: Lane::Media, packet, time } => {
-                let repair = (std::mem::take(packet), *time);
+            Output::Repair { lane, packet, time } => {
+                let repair = (*lane, std::mem::take(packet), *time);
                 self.rest.pop_front();
                 Some(repair)
             }

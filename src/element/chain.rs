@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use gst::prelude::*;
 
-use super::port::{self, FlowResult, Items, OK, Port};
+use super::port::{self, FlowResult, Item, Items, OK, Port};
 use super::state::{Chore, Chores, Running, State};
 use super::timebase::Timebase;
 use super::{CAT, Element};
@@ -89,16 +89,10 @@ impl Element<'_> {
         first: Option<(gst::Buffer, bool)>,
         (timed, as_list): (bool, bool),
     ) -> FlowResult {
-        // The next most common case needs no queue either.
-        if at == 0
-            && first.is_some()
+        if first.is_some()
             && let Some(repair) = state.take_lone_repair()
         {
-            let patience = self.keep_time(&mut state, timed);
-            drop(state);
-            let mut result = first.map(|first| turn.src.push(port::mended(first)));
-            port::note(&mut result, turn.src.push(repair));
-            return self.end_turn(turn, result, patience);
+            return self.chain_with_repair((state, at), turn, first, repair, timed);
         }
         let (mut items, mut chores) = (Items::new(), Chores::new());
         let Port { id, queue, .. } = &state.ports[at];
@@ -121,6 +115,36 @@ impl Element<'_> {
             return result;
         }
         Err(gst::FlowError::Error)
+    }
+
+    /// Pushes `first` and one repair packet, for the port at `to`. That needs no list of chores.
+    #[inline(always)]
+    fn chain_with_repair(
+        self,
+        (mut state, at): (MutexGuard<State>, usize),
+        turn: Turn<impl Sized>,
+        first: Option<(gst::Buffer, bool)>,
+        (to, repair): (usize, gst::Buffer),
+        timed: bool,
+    ) -> FlowResult {
+        let (own, other) = if to == at {
+            (Some(repair), None)
+        } else {
+            state.ports[to].queue.push_back(Item::Buffer(repair));
+            (None, Some(state.ports[to].src.clone()))
+        };
+        let patience = self.keep_time(&mut state, timed);
+        drop(state);
+
+        let mut result = first.map(|first| turn.src.push(port::mended(first)));
+        if let Some(repair) = own {
+            port::note(&mut result, turn.src.push(repair));
+        }
+        let result = self.end_turn(turn, result, patience);
+        if let Some(pad) = other {
+            self.pump(&pad, false);
+        }
+        result
     }
 
     /// What upstream is told. `result` is that of the pushes, which should be over by `patience`.

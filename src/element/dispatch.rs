@@ -18,17 +18,14 @@ impl State {
         self.overhead != endpoint.overhead() || self.schedule.interval > 0
     }
 
-    /// The repair packet for flow 0's pad, if that is all the news.
+    /// A repair packet and the place of its port, if that is all the news.
     #[inline(always)]
-    pub fn take_lone_repair(&mut self) -> Option<gst::Buffer> {
-        if self.has_reports(&self.running.as_ref()?.endpoint) || self.ports[0].eos {
+    pub fn take_lone_repair(&mut self) -> Option<(usize, gst::Buffer)> {
+        if self.has_reports(&self.running.as_ref()?.endpoint) {
             return None;
         }
-        let endpoint = &mut self.running.as_mut()?.endpoint;
-        let (bytes, time) = endpoint.poll_lone_repair()?;
-        let buffer = self.ports[0].repair_buffer(&bytes, time);
-        endpoint.recycle(bytes);
-        Some(buffer)
+        let (lane, packet, time) = self.running.as_mut()?.endpoint.poll_lone_repair()?;
+        self.wrap_repair(lane, packet, time)
     }
 
     /// Queues all that the codec has to emit, and lists what else is due. The caller sees to the
@@ -50,7 +47,9 @@ impl State {
                 }
                 Output::Repair { lane, packet, time } => {
                     after_repair = true;
-                    self.queue_repair(lane, packet, time);
+                    if let Some((at, buffer)) = self.wrap_repair(lane, packet, time) {
+                        self.ports[at].queue.push_back(Item::Buffer(buffer));
+                    }
                 }
                 Output::Recovered { flow, packet, time, partial } => {
                     if let Some(port) = self.open_port(flow) {
@@ -96,25 +95,27 @@ impl State {
         self.port(PortId::Flow(flow)).filter(|port| !port.eos)
     }
 
+    /// A repair packet's buffer and the place of its port, unless that has gone or ended.
     #[inline(always)]
-    fn queue_repair(&mut self, lane: Lane, packet: Vec<u8>, time: Option<Nanos>) {
+    fn wrap_repair(
+        &mut self,
+        lane: Lane,
+        packet: Vec<u8>,
+        time: Option<Nanos>,
+    ) -> Option<(usize, gst::Buffer)> {
         let first = || self.ports.iter().position(|port| port.sink.is_none());
         let at = match lane {
             Lane::Media => Some(0),
             Lane::Repair => first(),
             Lane::Rows => first().map(|first| (first + 1).min(self.ports.len() - 1)),
-        };
-        let Some(at) = at else { return };
+        }?;
         if at > 0 && self.ports[at].timebase.segment().is_none() {
             self.announce();
         }
-        if !self.ports[at].eos {
-            let buffer = self.ports[at].repair_buffer(&packet, time);
-            self.ports[at].queue.push_back(Item::Buffer(buffer));
-        }
-        if let Some(running) = &mut self.running {
-            running.endpoint.recycle(packet);
-        }
+        let port = &mut self.ports[at];
+        let buffer = (!port.eos).then(|| port.repair_buffer(&packet, time));
+        self.running.as_mut()?.endpoint.recycle(packet);
+        Some((at, buffer?))
     }
 
     /// What is queued for the repair pads has to leave before the media that comes next.

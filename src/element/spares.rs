@@ -25,7 +25,7 @@ pub struct Spares {
 
 impl Spares {
     /// A buffer with these bytes and this timestamp, and nothing else.
-    #[inline]
+    #[inline(always)]
     pub fn fill(&mut self, bytes: &[u8], time: Option<gst::ClockTime>) -> gst::Buffer {
         let at = self.oldest;
         if self.ring.get_mut(at).and_then(|spare| spare.refill(bytes, time)).is_none() {
@@ -60,7 +60,7 @@ impl Spare {
     }
 
     /// `None` if it is in use or too small.
-    #[inline]
+    #[inline(always)]
     fn refill(&mut self, bytes: &[u8], time: Option<gst::ClockTime>) -> Option<()> {
         let buffer = self.buffer.get_mut().filter(|_| bytes.len() <= self.room)?;
         // A copy of the buffer may still share the memory.

@@ -58,10 +58,10 @@ impl Block {
         self.round.taken == 0
     }
 
-    /// Whether it has left no number out, so that the next number fits.
+    /// Whether it has this code and has left no number out, so that all that follow in a row fit.
     #[inline]
-    pub fn is_regular(&self) -> bool {
-        !self.irregular
+    pub fn goes_on_with(&self, code: &Arc<Code>) -> bool {
+        !self.irregular && Arc::ptr_eq(&self.code, code)
     }
 
     /// The rounds that have packets, oldest first.

@@ -100,7 +100,7 @@ impl Carrier {
     }
 
     /// Writes a repair packet, and sends it unless it has to wait.
-    #[inline(never)]
+    #[inline(always)]
     pub fn submit<P: Packet>(&mut self, parity: &Outgoing, protects: u64, out: &mut Outlet<P>) {
         let bytes = out.config.format.write(parity, out.cx.pool.take());
         let written = Written { bytes, kind: parity.kind, protects };

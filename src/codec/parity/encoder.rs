@@ -1,9 +1,9 @@
 //! The parity encoder: sorts packets to the protection of their stream.
 
+use super::EncoderConfig;
 use super::carrier::Outlet;
 use super::history::History;
 use super::protection::{Added, Designs, Protection};
-use super::{Carriage, EncoderConfig};
 use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context};
 use crate::codec::packet::{Bytes, Packet};
@@ -18,17 +18,9 @@ pub struct Encoder<P> {
     flows: RepairFlows,
     designs: Designs,
     history: History<P>,
-    /// The settings are plain and the latest packet's stream is steady, so that the next packet is
-    /// likely to need no more than [`Self::add_next`].
+    /// The latest packet's stream is steady, so the next packet is likely to need no more than
+    /// [`Self::add_next`].
     steady: bool,
-}
-
-/// Whether media leaves as it came and is summed as it is, and repair packets never wait.
-fn is_plain(config: &EncoderConfig) -> bool {
-    config.carriage == Carriage::Separate
-        && config.send_media
-        && config.blanks.is_empty()
-        && !(config.multi_ssrc || config.retransmit || config.format.is_broadcast())
 }
 
 #[inline(always)]
@@ -77,7 +69,7 @@ impl<P: Packet> Encoder<P> {
             history.keep(packet.clone(), header, cx);
         }
         protection.send(packet, header, (step, added), designs, &mut Outlet { config, flows, cx });
-        *steady = is_plain(config) && protection.is_steady(config);
+        *steady = protection.is_steady();
     }
 
     /// Adds a packet if all that it does is to fill the next place of its stream's block.
@@ -85,11 +77,11 @@ impl<P: Packet> Encoder<P> {
     fn add_next(&mut self, bytes: Bytes, cx: &mut Context<P>) -> Option<Added> {
         let header = Header::parse(bytes).filter(|header| !clashes(header, &self.config))?;
         let sender = self.sources.expecting(&header.fixed)?;
-        if !sender.state.is_steady(&self.config) {
+        if !sender.state.is_steady() {
             return None;
         }
         cx.count_media(header.length);
-        sender.step(&header, cx);
+        sender.step_next(&header, cx);
         Some(sender.state.add_next(bytes, &header, cx))
     }
 
@@ -152,7 +144,8 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         if same != self.config {
             self.for_each(cx, Protection::start_afresh);
         }
-        (self.config, self.steady) = (config.clone(), false);
+        self.for_each(cx, |protection, _, _| protection.unsettle());
+        self.config = config.clone();
         true
     }
 

@@ -7,7 +7,7 @@ use super::carrier::{Carrier, Outlet};
 use super::design::Design;
 use super::round::MAX_STREAMS;
 use super::sum::{Reading, Term};
-use super::{Code, EncoderConfig, Format, Signalling};
+use super::{Carriage, Code, EncoderConfig, Format, Signalling};
 use crate::codec::context::{Arrival, Context};
 use crate::codec::packet::{Bytes, Packet};
 use crate::codec::rtp::Header;
@@ -69,6 +69,7 @@ pub struct Protection<P> {
     /// When the batch, and what waits in the carrier, can wait no longer.
     batch_deadline: Nanos,
     carrier_deadline: Option<Nanos>,
+    steady: bool,
 }
 
 impl<P> Default for Protection<P> {
@@ -81,8 +82,17 @@ impl<P> Default for Protection<P> {
             last_seq: 0,
             batch_deadline: 0,
             carrier_deadline: None,
+            steady: false,
         }
     }
+}
+
+/// Whether media leaves as it came and is summed as it is, and repair packets never wait.
+fn is_plain(config: &EncoderConfig) -> bool {
+    config.carriage == Carriage::Separate
+        && config.send_media
+        && config.blanks.is_empty()
+        && !(config.multi_ssrc || config.retransmit || config.format.is_broadcast())
 }
 
 #[inline(always)]
@@ -126,9 +136,13 @@ impl<P: Packet> Protection<P> {
 
     /// Whether the stream's next number has a place in the block, and leaves under that number.
     #[inline(always)]
-    pub fn is_steady(&self, config: &EncoderConfig) -> bool {
-        let fits = |block: &Block| block.is_regular() && !block.should_change_to(&config.code);
-        self.block.as_ref().is_some_and(fits) && !self.carrier.has_renumbered()
+    pub fn is_steady(&self) -> bool {
+        self.steady
+    }
+
+    /// Takes the stream through [`Self::add`] again, for settings that have changed.
+    pub fn unsettle(&mut self) {
+        self.steady = false;
     }
 
     /// Takes the next packet of a steady stream, which the caller sends as it is.
@@ -235,6 +249,9 @@ impl<P: Packet> Protection<P> {
             // Columns wait for the next matrix, unless the input stops.
             self.carrier_deadline = self.carrier_deadline.map(|_| out.cx.now + out.cx.window / 2);
         }
+        self.steady = is_plain(out.config)
+            && self.block.as_ref().is_some_and(|block| block.goes_on_with(&out.config.code))
+            && !self.carrier.has_renumbered();
     }
 
     /// Sends the repair packets that follow the packet that has just left.
@@ -313,6 +330,7 @@ impl<P: Packet> Protection<P> {
         (self.block, self.budget, self.carrier_deadline) = (None, Budget::default(), None);
         self.batch.clear();
         self.carrier.forget();
+        self.unsettle();
     }
 
     /// Whether forgetting the stream would lose no repair that can still be in time, and would not

@@ -3,12 +3,11 @@
 use std::ops::Range;
 
 use super::carrier::{Carrier, Outlet};
-use super::code::{Code, Group, Kind};
+use super::code::{ALL_BYTES, Code, Group, Kind};
 use super::sum::Term;
 use super::wire::{Cover, Covers, Level, Members, Outgoing, Signalling};
 use crate::codec::packet::Packet;
 use crate::codec::pool::Pool;
-use crate::codec::rarely;
 use crate::codec::rtp::Head;
 use crate::codec::time::Nanos;
 
@@ -77,6 +76,15 @@ impl Sum {
             }
             _ => self.name_among_others(ssrc, seq),
         }
+        // As a constant, the usual level takes no arithmetic.
+        match self.level {
+            ALL_BYTES => term.add_to(&mut self.bytes, 0, &ALL_BYTES),
+            _ => self.add_level(term.clone()),
+        }
+    }
+
+    #[inline(never)]
+    fn add_level(&mut self, term: Term) {
         term.add_to(&mut self.bytes, 0, &self.level);
     }
 
@@ -188,7 +196,7 @@ impl Round {
 
     /// Writes the group `number`, with the higher levels that end at the latest packet, or with all
     /// of them if `closing`.
-    #[inline(always)]
+    #[inline(never)]
     fn write<P: Packet>(
         &mut self,
         code: &Code,
@@ -202,16 +210,28 @@ impl Round {
             // The next sum to begin finds these bytes in the cache.
             out.cx.pool.adopt(&mut self.sums[number].bytes);
         } else {
-            rarely();
-            let ends = |&n: &usize| closing || code.groups()[n].due < self.taken;
-            let latest = code.place(self.taken - 1).joins[1..].iter().map(|&n| usize::from(n));
-            let higher: Vec<_> = latest.take_while(ends).collect();
-            let levels = [&number].into_iter().chain(&higher).map(|&n| self.sums[n].as_level());
-            self.submit(code, number, &levels.collect::<Vec<_>>(), carrier, out);
-            higher.iter().for_each(|&n| self.sums[n].sent = true);
+            self.submit_levels(code, number, closing, carrier, out);
         }
         let sum = &mut self.sums[number];
         (sum.sent, sum.protects) = (true, 0);
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn submit_levels<P: Packet>(
+        &mut self,
+        code: &Code,
+        number: usize,
+        closing: bool,
+        carrier: &mut Carrier,
+        out: &mut Outlet<P>,
+    ) {
+        let ends = |&n: &usize| closing || code.groups()[n].due < self.taken;
+        let latest = code.place(self.taken - 1).joins[1..].iter().map(|&n| usize::from(n));
+        let higher: Vec<_> = latest.take_while(ends).collect();
+        let levels = [&number].into_iter().chain(&higher).map(|&n| self.sums[n].as_level());
+        self.submit(code, number, &levels.collect::<Vec<_>>(), carrier, out);
+        higher.iter().for_each(|&n| self.sums[n].sent = true);
     }
 
     #[inline(always)]

@@ -44,17 +44,22 @@ impl Continuity {
 
     #[inline(always)]
     pub fn step(&mut self, header: &Header) -> Step {
-        let (seq, fingerprint) = (header.fixed.seq, header.fingerprint);
-        let step = match self.expects(seq) {
+        let step = match self.expects(header.fixed.seq) {
             true => Step::Next,
-            false => self.jump(seq, fingerprint),
+            false => self.jump(header.fixed.seq, header.fingerprint),
         };
-        self.fingerprints[usize::from(seq) % MEMORY] = fingerprint;
+        self.note(header, step);
+        step
+    }
+
+    #[inline(always)]
+    pub fn note(&mut self, header: &Header, step: Step) {
+        let seq = header.fixed.seq;
+        self.fingerprints[usize::from(seq) % MEMORY] = header.fingerprint;
         match step {
             Step::Old => self.old_in_a_row += 1,
             _ => (self.next, self.old_in_a_row) = (Some(seq.wrapping_add(1)), 0),
         }
-        step
     }
 
     /// Tells what a packet is that does not follow the last, and forgets what that outdates.

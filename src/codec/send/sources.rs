@@ -22,9 +22,15 @@ impl<T> Sender<T> {
     /// Notes a packet of this stream.
     #[inline]
     pub fn step<P>(&mut self, header: &Header, cx: &Context<P>) -> Step {
-        self.last_seen = cx.now;
-        self.last_use = cx.stats.media_packets;
+        (self.last_seen, self.last_use) = (cx.now, cx.stats.media_packets);
         self.continuity.step(header)
+    }
+
+    /// Likewise for the packet that [`Sources::expecting`] has found it by.
+    #[inline(always)]
+    pub fn step_next<P>(&mut self, header: &Header, cx: &Context<P>) {
+        (self.last_seen, self.last_use) = (cx.now, cx.stats.media_packets);
+        self.continuity.note(header, Step::Next);
     }
 }
 

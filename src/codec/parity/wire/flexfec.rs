@@ -90,6 +90,7 @@ pub fn read_offsets(reader: &mut Reader, out_of_band: Option<Members>) -> Option
 }
 
 /// Writes SN base and what follows it.
+#[inline(always)]
 pub fn write_group(parity: &Outgoing, cover: &Cover, k: K, packet: &mut Vec<u8>) {
     put(packet, 2, cover.base);
     if parity.signalling == Signalling::Mask {
@@ -105,6 +106,7 @@ pub fn write_group(parity: &Outgoing, cover: &Cover, k: K, packet: &mut Vec<u8>)
     });
 }
 
+#[inline(always)]
 fn write_mask(mut mask: u128, k: K, packet: &mut Vec<u8>) {
     for (bytes, bits) in k.words() {
         let last = mask >> bits == 0;

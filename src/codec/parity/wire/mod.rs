@@ -106,6 +106,7 @@ impl Members {
     }
 
     /// As a mask. Only for members that one reaches.
+    #[inline(always)]
     fn mask(self) -> u128 {
         match self {
             Self::Mask(mask) => mask,
@@ -165,10 +166,12 @@ impl Outgoing<'_> {
 
 impl Level<'_> {
     /// The members, counted from a base at or before the level's own.
+    #[inline(always)]
     fn mask_from(&self, base: u16) -> u128 {
         self.covers[0].members.mask() << self.covers[0].base.wrapping_sub(base)
     }
 
+    #[inline(always)]
     fn write_sum(&self, packet: &mut Vec<u8>) {
         packet.extend_from_slice(self.sum);
         packet.resize(packet.len() + self.length - self.sum.len(), 0);
@@ -226,10 +229,13 @@ impl Format {
     }
 
     /// Writes a repair packet into an empty vector. Of its RTP header, only P, X, CC and M are set.
-    #[inline]
+    #[inline(always)]
     pub fn write(self, parity: &Outgoing, mut packet: Vec<u8>) -> Vec<u8> {
-        let room = |level: &Level| level.length + 20 * level.covers.len();
-        begin(&mut packet, 16 + parity.levels.iter().map(room).sum::<usize>());
+        if packet.capacity() == 0 {
+            let room = |level: &Level| level.length + 20 * level.covers.len();
+            packet.reserve_exact(FIXED_LENGTH + 16 + parity.levels.iter().map(room).sum::<usize>());
+        }
+        packet.extend_from_slice(&[0; FIXED_LENGTH]);
         match self {
             Self::Rfc2733 => rfc2733::write(parity, &mut packet),
             Self::Ulp00 => ulp00::write(parity, &mut packet),
@@ -245,21 +251,14 @@ impl Format {
 
     /// Writes a FlexFEC packet that repeats `media`, which has the header `fixed`.
     pub fn write_retransmission(self, media: &[u8], fixed: &Fixed) -> Vec<u8> {
-        let mut packet = Vec::new();
-        begin(&mut packet, media.len() + 8);
+        let mut packet = Vec::with_capacity(FIXED_LENGTH + media.len() + 8);
+        packet.resize(FIXED_LENGTH, 0);
         match self {
             Self::Rfc8627 => packet.extend_from_slice(media),
             _ => flexfec_draft::write_retransmission(self, media, fixed, &mut packet),
         }
         packet
     }
-}
-
-/// An RTP header of zeros, and `room` after it.
-#[inline]
-fn begin(packet: &mut Vec<u8>, room: usize) {
-    packet.reserve_exact(FIXED_LENGTH + room);
-    packet.extend_from_slice(&[0; FIXED_LENGTH]);
 }
 
 /// The payload of a repair packet that is well-formed RTP.

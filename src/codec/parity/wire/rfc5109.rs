@@ -37,9 +37,10 @@ pub fn read(packet: &[u8], fixed: &Fixed) -> Option<Parity> {
     Some(Parity { head, levels })
 }
 
+#[inline(always)]
 pub fn write(parity: &Outgoing, packet: &mut Vec<u8>) {
     let (head, base) = (parity.head, parity.base());
-    let long = parity.levels.iter().any(|level| level.mask_from(base) >> 16 != 0);
+    let long = parity.levels.iter().any(|level| level.mask_from(base) as u64 >> 16 != 0);
     let flags = head.flags() | if long { LONG_MASK } else { 0 };
     let start = u32::from(flags) << 24 | u32::from(head.second_byte()) << 16 | u32::from(base);
     put(packet, 8, u64::from(start) << 32 | u64::from(head.timestamp()));
