@@ -43,10 +43,7 @@ impl<P: Packet> Decoder<P> {
     }
 
     #[inline]
-    fn parts<'a>(
-        &'a mut self,
-        cx: &'a mut Context<P>,
-    ) -> (&'a mut Equations<P>, &'a mut Trust, Scene<'a, P>) {
+    fn parts<'a>(&'a mut self, cx: &'a mut Context<P>) -> (&'a mut Equations<P>, Scene<'a, P>) {
         let blanks = self.blanking.then_some(&self.config.blanks);
         let scene = Scene {
             streams: &mut self.streams,
@@ -54,13 +51,13 @@ impl<P: Packet> Decoder<P> {
             repair_pts: self.config.pts,
             cx,
         };
-        (&mut self.equations, &mut self.trust, scene)
+        (&mut self.equations, scene)
     }
 
     #[inline(always)]
     fn handle_media(&mut self, packet: P, header: &Header, cx: &mut Context<P>) {
         self.watch.media(header.fixed.pt, cx);
-        let (equations, _, mut scene) = self.parts(cx);
+        let (equations, mut scene) = self.parts(cx);
         let head = scene.reading.head(header);
         if let Some(position) = scene.streams.receive(packet, header, head, scene.cx) {
             equations.arrived(position, &mut scene);

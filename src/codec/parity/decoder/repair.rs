@@ -23,14 +23,14 @@ const MAX_LEVELS: usize = 16;
 
 impl<P: Packet> Decoder<P> {
     pub(super) fn use_repair(&mut self, packet: P, inlet: Inlet, cx: &mut Context<P>) {
-        let mut read = Err(None);
-        packet.read(
-            #[inline(always)]
-            |bytes| read = self.read(bytes),
-        );
-        match read {
+        packet.read(|bytes| self.use_bytes(&packet, bytes, inlet, cx));
+    }
+
+    #[inline(never)]
+    fn use_bytes(&mut self, packet: &P, bytes: Bytes, inlet: Inlet, cx: &mut Context<P>) {
+        match self.read(bytes) {
             Ok((format, ref fixed, Repair::Parity(ref parity))) => {
-                self.use_parity(&packet, parity, (format, fixed, inlet), cx);
+                self.use_parity(packet, parity, (format, fixed, inlet), cx);
             }
             Ok((_, _, Repair::Retransmission(media))) => self.use_retransmission(media, cx),
             Err(None) => cx.stats.discarded += 1,
@@ -66,7 +66,7 @@ impl<P: Packet> Decoder<P> {
             !self.config.pts.contains(header.fixed.pt) && self.streams.knows(header.fixed.ssrc)
         });
         let Some(header) = header else { return cx.discard(MALFORMED) };
-        let (equations, _, mut scene) = self.parts(cx);
+        let (equations, mut scene) = self.parts(cx);
         match scene.streams.route_repair(header.fixed.ssrc, header.fixed.seq, 1, scene.cx) {
             Some(position) if matches!(scene.streams.lookup(position), Lookup::Missing) => {
                 let packet = P::from_vec(media);
@@ -148,16 +148,20 @@ impl<P: Packet> Decoder<P> {
             self.mixed |= groups.len() > 1;
             let alone = groups.first().filter(|_| !self.mixed).map(|((stream, _), _)| *stream);
             start = equation.data_end();
-            self.use_equation(equation, format, cx);
+            if self.inspect(&mut equation, format, cx) {
+                let (equations, mut scene) = self.parts(cx);
+                equations.add(equation, &mut scene);
+            }
             if let Some(stream) = alone {
                 self.streams.sweep(stream, cx);
             }
         }
     }
 
-    /// Looks up the members, which is all the work there is while nothing is missing.
+    /// Looks up the members, which is all the work there is while nothing is missing. Returns true
+    /// if the equation can help.
     #[inline(always)]
-    fn use_equation(&mut self, mut equation: Equation<P>, format: Format, cx: &mut Context<P>) {
+    fn inspect(&mut self, equation: &mut Equation<P>, format: Format, cx: &mut Context<P>) -> bool {
         let (mut heads, mut longest, mut oldest, mut expired) =
             (Head::default(), None, cx.now, false);
         let (mut unknown, mut spent) = (SmallVec::new(), false);
@@ -183,36 +187,36 @@ impl<P: Packet> Decoder<P> {
         }
         if expired || (spent && !unknown.is_empty()) {
             cx.stats.discarded += 1;
-            return;
+            return false;
         }
         if HEAD + longest.unwrap_or(0) > equation.data_end() {
-            match equation.extent {
-                Extent::Whole => return cx.discard(INCONSISTENT),
-                _ => self.equations.stop_presuming(),
+            if equation.extent == Extent::Whole {
+                cx.discard(INCONSISTENT);
+                return false;
             }
+            self.equations.stop_presuming();
             equation.extent = Extent::Exact;
         }
 
         if !unknown.is_empty() {
             equation.unknown = unknown;
-            let (equations, trust, mut scene) = self.parts(cx);
-            match trust.holds() {
-                true => equations.add(equation, &mut scene),
-                false => scene.cx.stats.discarded += 1,
-            }
-        } else if let Some(head) = equation.head {
+            cx.stats.discarded += u64::from(!self.trust.holds());
+            return self.trust.holds();
+        }
+        if let Some(head) = equation.head {
             self.trust.heads(head == heads, cx);
             if head == heads && !spent && self.trust.wants_bodies() {
-                self.check_bodies(&equation, cx);
+                self.check_bodies(equation, cx);
             }
         }
+        false
     }
 
     /// The drafts' masks look alike, but only draft-03 has blanks: a complete group shows which.
     #[cold]
     fn check_bodies(&mut self, equation: &Equation<P>, cx: &mut Context<P>) {
         let mut confirms = |decoder: &mut Self| {
-            let (equations, _, scene) = decoder.parts(cx);
+            let (equations, scene) = decoder.parts(cx);
             equations.known(&scene).confirms(equation)
         };
         let mut equal = confirms(self);
