@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::time::Nanos;
 
 /// Where a repair packet leaves an encoder.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     /// Among the media.
     Media,
@@ -94,7 +94,7 @@ impl<P> Outputs<P> {
         self.front.take_if(|front| front.0 == flow).map(|(_, packet, follows)| (packet, follows))
     }
 
-    /// The bytes and time of a repair packet, if there is nothing else.
+    /// The fields of an [`Output::Repair`], if there is nothing else.
     #[inline]
     pub fn pop_lone_repair(&mut self) -> Option<(Lane, Vec<u8>, Option<Nanos>)> {
         let lone = self.front.is_none() && self.rest.len() == 1;
