@@ -21,7 +21,9 @@ impl State {
     /// A repair packet and the place of its port, if that is all the news.
     #[inline(always)]
     pub fn take_lone_repair(&mut self) -> Option<(usize, gst::Buffer)> {
-        if self.has_reports(&self.running.as_ref()?.endpoint) {
+        // Events that wait on another pad, or that a pad has yet to get, are news too.
+        let settled = |port: &Port| port.queue.is_empty() && port.timebase.segment().is_some();
+        if self.has_reports(&self.running.as_ref()?.endpoint) || !self.ports.iter().all(settled) {
             return None;
         }
         let (lane, packet, time) = self.running.as_mut()?.endpoint.poll_lone_repair()?;

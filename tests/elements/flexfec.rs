@@ -181,3 +181,14 @@ fn a_steady_stream_gets_the_same_packets_by_the_longer_way() {
         assert!(short == long && short[0] > 100, "seed {seed}: {short:?} and {long:?}");
     }
 }
+
+#[test]
+fn a_repair_pad_with_no_packets_gets_new_caps_with_the_next_repair_packet() {
+    let (rig, mut media) =
+        (Rig::with_pads("flexfecenc top=row", &["fec_0", "fec_1"]), Media::new(1));
+    rig.feed(&media.take(10));
+    rig.set("pt=100");
+    assert!(rig.feed(&media.take(5)).iter().all(|packet| packet.pad != "fec_0"));
+    let caps = rig.outputs["fec_0"].current_caps().unwrap();
+    assert_eq!(caps.structure(0).unwrap().get::<i32>("payload"), Ok(100));
+}
