@@ -4,8 +4,8 @@
 #[path = "../tests/support/mod.rs"]
 mod support;
 
-use gstrtpfec::codec::raptor::{Fountain, Path, repair_symbols};
-use gstrtpfec::codec::solver::Solver;
+use gstrtpfec::codec::math::solver::Solver;
+use gstrtpfec::codec::raptor::{Fountain, Path, PlainBlock};
 use support::ulpfec_peer;
 use support::{Link, Media, Packet, Rig, Rng};
 
@@ -63,8 +63,9 @@ fn spare_symbols() {
         let identity: Vec<u8> = (0..k * k).map(|at| u8::from(at % (k + 1) == 0)).collect();
         // Raptor's rows repeat from ESI 65521 on.
         let esis = Vec::from_iter(k as u32..65_521);
-        let mut rows =
-            repair_symbols((fountain, k as u32), (&identity, k), &esis, Path::Crate).unwrap();
+        let mut rows = PlainBlock { fountain, k: k as u32, bytes: &identity, size: k }
+            .repair_symbols(&esis, Path::Crate)
+            .unwrap();
         rows.extend(identity.chunks(k).map(<[u8]>::to_vec));
         let (mut rng, mut solver, mut failures) = (Rng(k as u64), Solver::default(), [0; 3]);
         for _ in 0..trials {

@@ -30,6 +30,8 @@ mod ulpfec;
 
 use gst::glib;
 
+const AUTHORS: &str = "The gst-plugin-rtpfec authors";
+
 fn plugin_init(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
     ulpfec::register(plugin)?;
     flexfec::register(plugin)?;

@@ -3,6 +3,7 @@
 mod support;
 
 use std::alloc::System;
+use std::collections::HashSet;
 use std::sync::{Mutex, MutexGuard};
 
 use cap::Cap;
@@ -78,7 +79,10 @@ fn flood(
 }
 
 fn limit_warnings(rig: &Rig) -> usize {
-    rig.warnings().iter().filter(|warning| warning.starts_with("A limit was reached")).count()
+    let mut warnings = rig.warnings();
+    warnings.retain(|warning| warning.starts_with("A limit was reached"));
+    assert_eq!(warnings.iter().collect::<HashSet<_>>().len(), warnings.len(), "{warnings:?}");
+    warnings.len()
 }
 
 /// RFC 8627 with L and D.
@@ -104,7 +108,7 @@ fn a_million_repair_packets_that_never_become_usable() {
     let warnings = flood("flexfecdec", 1_000_000, 48 * MIB, |at, seq| {
         flexfec(SSRC, seq + 2 + pair(at), [200, 2], 1200)
     });
-    assert_eq!(warnings, 1);
+    assert_eq!(warnings, 2, "of the packets that wait, and of the work of solving");
     let ulpfec = |at, seq: u16| {
         let header = [
             hex("0060"),
@@ -128,7 +132,8 @@ fn repair_packets_that_claim_the_largest_grid() {
 fn repair_packets_for_ever_new_ssrcs() {
     assert_eq!(
         flood("flexfecdec", 200_000, 48 * MIB, |at, _| flexfec(at as u32, 7, [5, 5], 100)),
-        1
+        2,
+        "of the SSRCs, and of the packets that wait"
     );
 }
 

@@ -4,46 +4,20 @@
 mod support;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Condvar, Mutex, mpsc};
+use std::sync::mpsc;
 use std::time::Duration;
 
 use gst::prelude::*;
+use support::gate::Gate;
 use support::rig::MAIN;
 use support::{Link, Media, Packet, Rig, Rng};
 
 const ROUNDS: usize = 3000;
 
-/// Blocks what passes a pad while it is shut, as a sink does in PAUSED. A flush opens it.
-#[derive(Default)]
-struct Gate(Mutex<bool>, Condvar);
-
-impl Gate {
-    fn on(pad: &gst::Pad) -> Arc<Self> {
-        let gate = Arc::new(Self::default());
-        let own = gate.clone();
-        pad.add_probe(
-            gst::PadProbeType::BUFFER | gst::PadProbeType::EVENT_FLUSH,
-            move |_, info| {
-                match info.buffer() {
-                    Some(_) => drop(own.1.wait_while(own.0.lock().unwrap(), |shut| *shut).unwrap()),
-                    None => own.set(false),
-                }
-                gst::PadProbeReturn::Ok
-            },
-        );
-        gate
-    }
-
-    fn set(&self, shut: bool) {
-        *self.0.lock().unwrap() = shut;
-        self.1.notify_all();
-    }
-}
-
 fn stress(description: &str, streams: [(&'static str, &[Packet]); 2], properties: &[&str]) {
     let mut pads = vec!["fec_0", streams[1].0];
     pads.dedup();
-    let (rig, done) = (Rig::with_pads(description, &pads), AtomicBool::new(false));
+    let (rig, done) = (Rig::in_pipeline(description, &pads), AtomicBool::new(false));
     let (gate, clock, mut rng) = (Gate::on(&rig.outputs[MAIN]), gst::SystemClock::obtain(), Rng(1));
     rig.element.set_clock(Some(&clock)).unwrap();
     rig.element.set_base_time(clock.time());
@@ -107,7 +81,7 @@ fn stress(description: &str, streams: [(&'static str, &[Packet]); 2], properties
         done.store(true, Relaxed);
         gate.set(false);
     });
-    // Work that was handed to GStreamer's thread pool may hold the element a little longer.
+    // Work that was handed to a shared thread may hold the element a little longer.
     let element = rig.element.downgrade();
     drop(rig);
     while element.upgrade().is_some() {

@@ -3,8 +3,8 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use gstrtpfec::codec::kernel::{ALIGNMENT, Kernel};
-use gstrtpfec::codec::raptor::{Fountain, Path, repair_symbols};
+use gstrtpfec::codec::math::kernel::{ALIGNMENT, Kernel};
+use gstrtpfec::codec::raptor::{Fountain, Path, PlainBlock};
 
 use crate::support::Rng;
 
@@ -52,7 +52,9 @@ pub fn switch() {
         let cost = |path| {
             time(1, || {
                 drop(black_box(
-                    repair_symbols((fountain, k), (&block, SYMBOL - 3), &esis, path).unwrap(),
+                    PlainBlock { fountain, k, bytes: &block, size: SYMBOL - 3 }
+                        .repair_symbols(&esis, path)
+                        .unwrap(),
                 ))
             }) / f64::from(k)
         };

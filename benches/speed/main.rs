@@ -13,7 +13,7 @@ mod support;
 
 use std::process::Command;
 
-use gstrtpfec::codec::kernel::Kernel;
+use gstrtpfec::codec::math::kernel::Kernel;
 
 const SECTIONS: [(&str, fn()); 9] = [
     ("peers", peers::cpu),

@@ -1,6 +1,6 @@
 //! The tables that have a peer in them.
 
-use gstrtpfec::codec::kernel::{self, Kernel};
+use gstrtpfec::codec::math::kernel::{self, Kernel};
 
 use crate::driver::{Job, Shape, Workload, measure};
 use crate::support::ulpfec_peer;

@@ -8,7 +8,7 @@ use gst::prelude::*;
 use gstrtpfec::codec::Packet;
 use gstrtpfec::codec::parity::Format;
 use gstrtpfec::codec::parity::wire::Repair;
-use gstrtpfec::codec::rtp::Fixed;
+use gstrtpfec::codec::rtp::FixedHeader;
 
 use crate::calls::VIDEO_PT;
 use crate::common::{Pipeline, filter};
@@ -95,7 +95,7 @@ impl Audit {
 impl Record {
     fn drops(&mut self, packet: &gst::BufferRef) -> bool {
         let Some(header) =
-            packet.to_owned().read(Fixed::parse).filter(|header| header.pt == VIDEO_PT)
+            packet.to_owned().read(FixedHeader::parse).filter(|header| header.pt == VIDEO_PT)
         else {
             return false;
         };
@@ -108,7 +108,7 @@ impl Record {
 
 fn group(packet: &gst::BufferRef) -> Option<Vec<u16>> {
     let bytes = packet.map_readable().ok()?.to_vec();
-    let header = bytes.read(Fixed::parse).filter(|header| header.pt != VIDEO_PT)?;
+    let header = bytes.read(FixedHeader::parse).filter(|header| header.pt != VIDEO_PT)?;
     let Repair::Parity(parity) = Format::FlexDraft03.read(&bytes, &header, None)? else {
         return None;
     };

@@ -14,7 +14,7 @@ use std::path::PathBuf;
 
 use clap::Parser;
 use common::{Result, within};
-use gstrtpfec::codec::kernel::Kernel;
+use gstrtpfec::codec::math::kernel::Kernel;
 use trip::Trip;
 
 const PAIRS: [Option<&str>; 4] = [None, Some("ulpfec"), Some("flexfec"), Some("raptorfec")];

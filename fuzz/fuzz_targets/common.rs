@@ -5,10 +5,10 @@
 use arbitrary::{Result, Unstructured};
 use gstrtpfec::codec::parity::{Code, EncoderConfig, Format};
 use gstrtpfec::codec::time::MILLISECOND;
-use gstrtpfec::codec::{Arrival, Config, Endpoint, Inlet, Lane, Output, Scheme};
+use gstrtpfec::codec::{Arrival, Config, Endpoint, InputPad, Output, RepairPad, Scheme};
 
 fn endpoint(scheme: Scheme) -> Endpoint<Vec<u8>> {
-    Endpoint::new(Config { scheme, window: 200 * MILLISECOND, rate: Default::default() })
+    Endpoint::new(Config::new(scheme, 200 * MILLISECOND))
 }
 
 fn media(ssrc: u8, seq: u16, length: u8) -> Vec<u8> {
@@ -23,9 +23,9 @@ pub fn encode_with(code: Code) {
     let mut encoder =
         endpoint(Scheme::ParityEncoder(EncoderConfig::new(Format::Rfc5109, code, 122)));
     (0..60).for_each(|seq| {
-        encoder.handle_packet(media(0, seq, 50), Arrival::new(Inlet::Media(0), None))
+        encoder.handle_packet(media(0, seq, 50), Arrival::new(InputPad::Media(0), None))
     });
-    encoder.drain();
+    encoder.handle_drain();
     assert_eq!(encoder.stats().media_packets, 60);
 }
 
@@ -34,7 +34,7 @@ pub fn encode_with(code: Code) {
 pub fn run(encoder: Scheme, decoder: Scheme, input: &mut Unstructured) -> Result<()> {
     let (mut encoder, mut decoder) = (endpoint(encoder), endpoint(decoder));
     let (mut ssrc, mut seq, mut time, mut link) =
-        (1, 65_500u16, Some(0), Vec::<(Vec<u8>, Inlet)>::new());
+        (1, 65_500u16, Some(0), Vec::<(Vec<u8>, InputPad)>::new());
     while !input.is_empty() {
         let at = input.choose_index(link.len().clamp(1, 8))?;
         let mut arriving = Vec::new();
@@ -42,7 +42,7 @@ pub fn run(encoder: Scheme, decoder: Scheme, input: &mut Unstructured) -> Result
             0..=4 => {
                 encoder.handle_packet(
                     media(ssrc, seq, input.arbitrary()?),
-                    Arrival::new(Inlet::Media(0), time),
+                    Arrival::new(InputPad::Media(0), time),
                 );
                 seq = seq.wrapping_add(1);
             }
@@ -55,10 +55,10 @@ pub fn run(encoder: Scheme, decoder: Scheme, input: &mut Unstructured) -> Result
             }
             8 => arriving.push((
                 input.arbitrary()?,
-                *input.choose(&[Inlet::Media(0), Inlet::Media(1), Inlet::Repair(0)])?,
+                *input.choose(&[InputPad::Media(0), InputPad::Media(1), InputPad::Repair(0)])?,
             )),
-            9 if input.ratio(1, 4)? => decoder.flush(),
-            9 => decoder.drain(),
+            9 if input.ratio(1, 4)? => decoder.handle_flush(),
+            9 => decoder.handle_drain(),
             _ if link.is_empty() => {}
             10 => drop(link.remove(at)),
             11 => arriving.push(link[at].clone()),
@@ -72,20 +72,21 @@ pub fn run(encoder: Scheme, decoder: Scheme, input: &mut Unstructured) -> Result
         }
         while let Some(output) = encoder.poll_output() {
             match output {
-                Output::Media { packet, .. } | Output::Repair { packet, lane: Lane::Media, .. } => {
-                    link.push((packet, Inlet::Media(0)))
+                Output::Media { packet, .. }
+                | Output::Repair { packet, pad: RepairPad::None, .. } => {
+                    link.push((packet, InputPad::Media(0)))
                 }
-                Output::Repair { packet, .. } => link.push((packet, Inlet::Repair(0))),
+                Output::Repair { packet, .. } => link.push((packet, InputPad::Repair(0))),
                 _ => {}
             }
         }
         arriving
             .into_iter()
-            .for_each(|(packet, inlet)| decoder.handle_packet(packet, Arrival::new(inlet, time)));
+            .for_each(|(packet, pad)| decoder.handle_packet(packet, Arrival::new(pad, time)));
         while decoder.poll_output().is_some() {}
     }
     // Once all has expired, it asks for nothing more.
     decoder.handle_timeout(1 << 50);
-    assert_eq!(decoder.poll_timeout(), None);
+    assert_eq!(decoder.next_timeout(), None);
     Ok(())
 }

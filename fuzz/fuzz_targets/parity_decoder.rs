@@ -30,7 +30,7 @@ fn run(input: &mut Unstructured) -> Result<()> {
         decoder.format = input.arbitrary::<bool>()?.then_some(format);
     }
     decoder.carriage = encoder.carriage;
-    decoder.blanks.insert(1, 0);
+    decoder.zeroed.insert(1, 0);
     decoder.delivery.partial = input.arbitrary()?;
     decoder.delivery.shared_sequence = encoder.carriage.shares_sequence();
     decoder.delivery.renumber = decoder.delivery.shared_sequence && decoder.delivery.ordered;

@@ -10,9 +10,8 @@ libfuzzer_sys::fuzz_target!(|packet: Vec<u8>| {
     assert!(blocks.redundant.iter().all(|(_, block)| block.end <= blocks.primary_start));
     let primary = red::unwrap(packet.clone(), &header, &blocks);
     if let Some(inner) = primary.read(Header::parse).filter(|_| blocks.redundant.is_empty()) {
-        assert_eq!(
-            red::wrap(primary, &inner, (header.fixed.pt, header.fixed.seq), (0, &[])),
-            packet
-        );
+        let (red_pt, seq) = (header.fixed.pt, header.fixed.seq);
+        let wrapping = red::Wrapping { red_pt, seq, block_pt: 0, blocks: Vec::new() };
+        assert_eq!(red::wrap(primary, &inner, &wrapping), packet);
     }
 });

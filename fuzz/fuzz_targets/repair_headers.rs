@@ -5,10 +5,10 @@
 use gstrtpfec::codec::Bytes;
 use gstrtpfec::codec::parity::wire::{OutOfBand, Repair, guess_flexfec};
 use gstrtpfec::codec::parity::{Format::*, Top};
-use gstrtpfec::codec::rtp::Fixed;
+use gstrtpfec::codec::rtp::FixedHeader;
 
 libfuzzer_sys::fuzz_target!(|packet: &[u8]| {
-    let Some(fixed) = Fixed::parse(Bytes::new(&[packet])) else { return };
+    let Some(fixed) = FixedHeader::parse(Bytes::new(&[packet])) else { return };
     guess_flexfec(packet, &fixed, |ssrc| ssrc == 1 << 24);
     let grid = OutOfBand { l: 255, d: 255, top: Top::TwoD, row_pt: Some(1) };
     for format in [Rfc2733, Ulp00, Rfc5109, Smpte2022, FlexDraft02, FlexDraft03, Rfc8627] {

@@ -1,27 +1,42 @@
 //! The contract between an [`Endpoint`](super::Endpoint) and the codec in it.
 
-use std::mem::{Discriminant, discriminant};
+use std::collections::VecDeque;
+use std::fmt;
 
 use super::Scheme;
-use super::output::{Lane, Output, Outputs, Stats, Warning};
-use super::pool::Pool;
+use super::log::Silent;
+use super::output::{Output, RepairPad, Stats, Warning};
+use super::receive::SsrcMix;
 use super::send::Rates;
 use super::time::Nanos;
 
 /// Where a packet came in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Inlet {
+pub enum InputPad {
     /// The pad of this source flow, which may carry repair packets too.
     Media(u8),
     /// This repair pad.
     Repair(u32),
 }
 
+impl fmt::Display for InputPad {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Media(0) => write!(f, "sink"),
+            Self::Media(flow) => write!(f, "sink_{flow}"),
+            Self::Repair(number) => write!(f, "fec_{number}"),
+        }
+    }
+}
+
 /// What is known of a packet besides its bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Arrival {
-    pub inlet: Inlet,
+    pub pad: InputPad,
+    /// Its timestamp, as a running time.
     pub time: Option<Nanos>,
+    /// The time on the pipeline's clock, while that is playing.
+    pub clock: Option<Nanos>,
     /// The packet does not start a key frame.
     pub delta: bool,
     pub non_droppable: bool,
@@ -29,8 +44,8 @@ pub struct Arrival {
 
 impl Arrival {
     /// A packet with no flags.
-    pub fn new(inlet: Inlet, time: Option<Nanos>) -> Self {
-        Self { inlet, time, delta: false, non_droppable: false }
+    pub fn new(pad: InputPad, time: Option<Nanos>) -> Self {
+        Self { pad, time, clock: None, delta: false, non_droppable: false }
     }
 }
 
@@ -50,6 +65,12 @@ pub trait Codec<P>: Send {
     /// Forgets all packets. Returns false if it has nothing to keep, and can be replaced.
     fn flush(&mut self) -> bool {
         false
+    }
+
+    /// The time that a packet stands for where neither timestamps nor a clock tell. An encoder
+    /// needs none, since its blocks are bounded by their packet counts.
+    fn untimed_step(&self, _: &Context<P>) -> Nanos {
+        0
     }
 
     /// Returns true if the request needs to go no further.
@@ -75,7 +96,7 @@ pub trait Codec<P>: Send {
 
 pub struct Context<P> {
     pub now: Nanos,
-    /// The input has timestamps.
+    /// `now` follows timestamps or a clock, and not the count of packets.
     pub timed: bool,
     /// The repair window.
     pub window: Nanos,
@@ -86,11 +107,12 @@ pub struct Context<P> {
     pub held: usize,
     /// The most sequence numbers that one repair packet has spanned.
     pub widest_span: usize,
-    /// For the bytes of repair packets.
-    pub pool: Pool,
+    /// The SSRCs that a decoder has had on `sink`.
+    pub ssrcs: SsrcMix,
+    pub logger: Box<dyn log::Log>,
     pub(super) wake: Nanos,
-    pub(super) outputs: Outputs<P>,
-    pub(super) warned: Vec<Discriminant<Warning>>,
+    pub(super) outputs: VecDeque<Output<P>>,
+    warned: Vec<Warning>,
 }
 
 impl<P> Context<P> {
@@ -104,8 +126,9 @@ impl<P> Context<P> {
             held: 0,
             widest_span: 0,
             wake: Nanos::MAX,
-            pool: Pool::default(),
-            outputs: Outputs::new(),
+            ssrcs: SsrcMix::default(),
+            logger: Box::new(Silent),
+            outputs: VecDeque::new(),
             warned: Vec::new(),
         }
     }
@@ -117,33 +140,23 @@ impl<P> Context<P> {
 
     /// How long a decoder keeps a packet: beyond the window, since a gap's wait starts only with
     /// the packet after it.
-    #[inline]
     pub fn retention(&self) -> Nanos {
         self.window + self.window / 4
     }
 
     /// Asks for [`Codec::handle_timeout`] at `time` or before.
-    #[inline]
     pub fn wake_at(&mut self, time: Nanos) {
         self.wake = self.wake.min(time);
     }
 
-    pub fn stamp(&self, time: Nanos) -> Option<Nanos> {
-        self.timed.then_some(time)
-    }
-
-    #[inline(always)]
     pub fn emit(&mut self, output: Output<P>) {
-        self.outputs.push(output);
+        self.outputs.push_back(output);
     }
 
     /// Passes a packet on as it is.
-    #[inline(always)]
     pub fn pass(&mut self, flow: u8, packet: P) {
         self.emit(Output::Media { flow, packet, follows: false });
     }
-
-    #[inline]
     pub fn count_media(&mut self, length: usize) {
         self.stats.media_packets += 1;
         self.stats.media_bytes += length as u64;
@@ -153,16 +166,20 @@ impl<P> Context<P> {
         self.stats.repair_packets += 1;
         self.stats.repair_bytes += length as u64;
     }
-
-    #[inline]
-    pub fn emit_repair(&mut self, lane: Lane, packet: Vec<u8>) {
+    pub fn emit_repair(&mut self, pad: RepairPad, packet: Vec<u8>) {
         self.count_repair(packet.len());
-        self.emit(Output::Repair { lane, packet, time: self.stamp(self.now) });
+        self.emit(Output::Repair { pad, packet, time: Some(self.now) });
     }
 
-    /// Counts a repair packet as dropped, for a reason that the user should know.
-    pub fn discard(&mut self, reason: Warning) {
+    /// Counts a repair packet as dropped, for a reason that any lossy link can have.
+    pub fn discard(&mut self, reason: impl fmt::Display) {
+        debug!(self, "Discarded a repair packet: {reason}");
         self.stats.discarded += 1;
+    }
+
+    /// Counts a repair packet as dropped, for a reason that the user has to hear of.
+    pub fn reject(&mut self, reason: Warning) {
+        self.discard(&reason);
         self.warn(reason);
     }
 
@@ -171,11 +188,14 @@ impl<P> Context<P> {
         self.stats.evicted += 1;
         self.warn(Warning::Limit(what));
     }
+    pub fn has_warned(&self, of: impl Fn(&Warning) -> bool) -> bool {
+        self.warned.iter().any(of)
+    }
 
-    #[cold]
+    /// Emits a warning, unless its cause has been reported.
     pub fn warn(&mut self, warning: Warning) {
-        if !self.warned.contains(&discriminant(&warning)) {
-            self.warned.push(discriminant(&warning));
+        if !self.has_warned(|earlier| warning.repeats(earlier)) {
+            self.warned.push(warning.clone());
             self.emit(Output::Warning(warning));
         }
     }

@@ -1,31 +1,44 @@
-//! An encoder or a decoder as its user drives it: packets and time in, outputs out.
+//! An encoder or a decoder as its user drives it: input through `handle_*`, and all output through
+//! [`Endpoint::poll_output`].
 
 use std::collections::VecDeque;
 
-use super::context::{Arrival, Codec, Context, Inlet};
-use super::output::{Lane, Output, Outputs, Stats};
+use super::context::{Arrival, Codec, Context, InputPad};
+use super::output::{Output, Stats};
 use super::packet::Packet;
+use super::rtp::PacketName;
 use super::send::{RateController, rtcp};
 use super::time::{Nanos, Timeline};
 use super::{Config, limits};
 
-/// With no timestamps, a decoder's window is this many packets until repair packets show the size
-/// of a block, and then three blocks, but no fewer than [`UNTIMED_PACKETS`].
-const UNTIMED_PACKETS_AT_FIRST: usize = 1200;
-const UNTIMED_PACKETS: usize = 256;
+/// So many packets in a row without a timestamp are a stream that has none. Fewer may be the rest
+/// of a frame whose first packet had one.
+const UNSTAMPED_RUN: usize = 256;
+
+/// A repair packet that its own thread brought more than a window ahead of the media.
+struct EarlyRepair<P> {
+    packet: P,
+    arrival: Arrival,
+    due: Nanos,
+    length: usize,
+}
 
 pub struct Endpoint<P> {
     config: Config,
     codec: Box<dyn Codec<P>>,
     cx: Context<P>,
     timeline: Timeline,
+    /// The input comes in real time, so the clock can stand in for timestamps.
+    live: bool,
+    /// Packets since the last that had a timestamp, up to [`UNSTAMPED_RUN`].
+    unstamped: usize,
     controller: RateController,
-    /// Repair packets that their own thread brought more than a window ahead of the media, each
-    /// with its time and length.
-    early: VecDeque<(Nanos, usize, P, Arrival)>,
+    early: VecDeque<EarlyRepair<P>>,
     early_bytes: usize,
     media_seen: bool,
     overhead: f64,
+    /// When [`Output::StatsDue`] is next emitted.
+    next_stats: Option<Nanos>,
 }
 
 impl<P: Packet> Endpoint<P> {
@@ -34,53 +47,68 @@ impl<P: Packet> Endpoint<P> {
             codec: config.scheme.build(),
             cx: Context::new(config.window),
             timeline: Timeline::default(),
+            live: false,
+            unstamped: UNSTAMPED_RUN,
             controller: RateController::new(config.rate),
             early: VecDeque::new(),
             early_bytes: 0,
             media_seen: false,
             overhead: 0.0,
+            next_stats: None,
             config,
         };
         endpoint.take_rates();
+        endpoint.cx.outputs.clear();
         endpoint
     }
 
-    #[cold]
-    fn take_rates(&mut self) {
-        self.cx.rates = self.controller.rates();
-        let fixed = || self.config.scheme.overhead();
-        self.overhead = self.cx.rates.map_or_else(fixed, |rates| rates.normal.into());
+    pub fn with_logger(mut self, logger: impl log::Log + 'static) -> Self {
+        self.cx.logger = Box::new(logger);
+        self
     }
 
-    #[inline(always)]
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Says that packets come in real time.
+    pub fn set_live(&mut self) {
+        self.live = true;
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.live
+    }
+
     pub fn handle_packet(&mut self, packet: P, arrival: Arrival) {
-        match arrival.inlet {
-            Inlet::Media(flow) => {
+        log_packet!(self.cx, "In on {}: {}", arrival.pad, PacketName::of(&packet));
+        match arrival.pad {
+            InputPad::Media(flow) => {
                 self.media_seen = true;
-                self.advance(flow, arrival.time);
+                self.advance(flow, &arrival);
                 self.codec.handle_packet(packet, &arrival, &mut self.cx);
             }
-            Inlet::Repair(_) => self.handle_side_packet(packet, arrival),
+            InputPad::Repair(_) => self.handle_repair_pad(packet, arrival),
         }
+        self.report(self.cx.now);
     }
 
     /// Media sets the time, so that a repair thread that runs ahead cannot expire it. Only where
     /// no media is sent do repair packets have to.
-    fn handle_side_packet(&mut self, packet: P, arrival: Arrival) {
+    fn handle_repair_pad(&mut self, packet: P, arrival: Arrival) {
         let stats = &self.cx.stats;
-        let leads = !self.media_seen && (stats.recovered > 0 || stats.repair_packets == 0);
-        if leads {
-            self.advance(0, arrival.time);
+        if !self.media_seen && (stats.recovered > 0 || stats.repair_packets == 0) {
+            self.advance(0, &arrival);
         }
-        let time = arrival.time.map(|time| self.timeline.to_inner(0, time));
+        let due = arrival.time.map(|stamp| self.timeline.to_codec_time(stamp));
         let horizon = self.cx.now + self.cx.window;
-        let Some(time) = time.filter(|&time| self.cx.timed && time > horizon) else {
+        let Some(due) = due.filter(|&due| self.is_stamped() && due > horizon) else {
             return self.codec.handle_packet(packet, &arrival, &mut self.cx);
         };
         let length = packet.read(|bytes| bytes.len());
         self.early_bytes += length;
-        self.early.push_back((time, length, packet, arrival));
-        self.cx.wake_at(time);
+        self.early.push_back(EarlyRepair { packet, arrival, due, length });
+        self.cx.wake_at(due);
         while self.early.len() > limits::PENDING_REPAIR || self.early_bytes > limits::PENDING_BYTES
         {
             self.admit_early();
@@ -88,19 +116,26 @@ impl<P: Packet> Endpoint<P> {
     }
 
     fn admit_early(&mut self) {
-        if let Some((_, length, packet, arrival)) = self.early.pop_front() {
-            self.early_bytes -= length;
-            self.codec.handle_packet(packet, &arrival, &mut self.cx);
+        if let Some(early) = self.early.pop_front() {
+            self.early_bytes -= early.length;
+            self.codec.handle_packet(early.packet, &early.arrival, &mut self.cx);
         }
     }
 
-    #[inline(always)]
-    fn advance(&mut self, flow: u8, time: Option<Nanos>) {
-        let now = match time {
-            Some(time) => self.timeline.advance(flow, time, self.cx.now),
-            None => self.cx.now + self.untimed_tick(),
-        };
-        self.cx.timed |= time.is_some();
+    /// The media of `arrival.pad` has reached `arrival.time` with no packet.
+    pub fn handle_gap(&mut self, arrival: Arrival) {
+        if let (InputPad::Media(flow), Some(_)) = (arrival.pad, arrival.time) {
+            self.advance(flow, &arrival);
+        }
+    }
+
+    fn is_stamped(&self) -> bool {
+        self.unstamped < UNSTAMPED_RUN
+    }
+
+    /// Moves the time to that of an arrival, and does what falls due before.
+    fn advance(&mut self, flow: u8, arrival: &Arrival) {
+        let now = self.time_of(flow, arrival);
         // What falls due at this very instant waits for the packet, which is still in time.
         if self.cx.wake < now {
             self.run_timeouts(now - 1);
@@ -111,109 +146,125 @@ impl<P: Packet> Endpoint<P> {
         }
     }
 
-    /// An encoder's blocks are bounded by their packet counts already.
-    #[cold]
-    fn untimed_tick(&self) -> Nanos {
-        let packets = match self.cx.widest_span {
-            _ if self.cx.timed || self.config.scheme.is_encoder() => return 0,
-            0 => UNTIMED_PACKETS_AT_FIRST,
-            span => UNTIMED_PACKETS.max(3 * span),
-        };
-        (self.cx.window / packets as Nanos).max(1)
+    /// Time follows the timestamps. Where they are missing or stand still, it follows the clock if
+    /// the input is live, and else the count of packets.
+    fn time_of(&mut self, flow: u8, arrival: &Arrival) -> Nanos {
+        let mut now = self.cx.now;
+        self.unstamped = arrival.time.map_or((self.unstamped + 1).min(UNSTAMPED_RUN), |_| 0);
+        let stamp = arrival.time.filter(|&stamp| self.timeline.is_news(stamp));
+        let clock = arrival.clock.filter(|_| self.live);
+        self.cx.timed = self.is_stamped() || clock.is_some();
+
+        if let Some(stamp) = stamp {
+            now = self.timeline.follow_stamp(flow, stamp, now);
+        } else if let Some((clock, anchor)) = clock.zip(self.timeline.anchor()) {
+            // The packets of one frame may take their time without that counting.
+            let by_clock = self.timeline.at_clock(clock);
+            if self.is_stamped() && by_clock < anchor + self.cx.window {
+                return now;
+            }
+            self.timeline.detach();
+            return by_clock.max(now);
+        } else if !self.cx.timed {
+            self.timeline.detach();
+            now += self.codec.untimed_step(&self.cx);
+        }
+        if let Some(clock) = clock {
+            self.timeline.set_anchor(now, clock);
+        }
+        now
     }
 
     /// Visits each deadline at its own time, so that the output does not depend on whether the
     /// clock or the next packet brought the news.
-    #[cold]
     fn run_timeouts(&mut self, until: Nanos) {
         while self.cx.wake <= until {
             self.cx.now = self.cx.now.max(self.cx.wake);
             self.cx.wake = Nanos::MAX;
-            while self.early.front().is_some_and(|early| early.0 <= self.cx.now) {
+            trace!(self.cx, "Deadline at {} ns", self.cx.now);
+            while self.early.front().is_some_and(|early| early.due <= self.cx.now) {
                 self.admit_early();
             }
             if let Some(early) = self.early.front() {
-                self.cx.wake_at(early.0);
+                self.cx.wake_at(early.due);
             }
             self.codec.handle_timeout(&mut self.cx);
         }
     }
 
-    /// Time has reached `time` with no packet.
-    pub fn handle_timeout(&mut self, time: Nanos) {
-        self.run_timeouts(self.timeline.to_inner(0, time));
+    /// The clock has reached `clock` with no packet.
+    pub fn handle_timeout(&mut self, clock: Nanos) {
+        let now = self.timeline.at_clock(clock);
+        self.run_timeouts(now);
+        self.report(now);
     }
 
-    /// When [`Self::handle_timeout`] should next be called, unless a later packet comes first.
-    #[inline]
-    pub fn poll_timeout(&self) -> Option<Nanos> {
-        (self.cx.wake != Nanos::MAX).then(|| self.timeline.to_outer(0, self.cx.wake))
+    /// Time goes on from `clock`, after a pause or on another clock.
+    pub fn handle_resume(&mut self, clock: Nanos) {
+        self.timeline.set_anchor(self.cx.now, clock);
     }
 
-    #[inline(always)]
+    /// The clock's time for the next [`Self::handle_timeout`], unless a packet comes first.
+    pub fn next_timeout(&self) -> Option<Nanos> {
+        let time = self.cx.wake.min(self.next_stats.unwrap_or(Nanos::MAX));
+        (time != Nanos::MAX).then(|| self.timeline.to_clock(time))
+    }
+
+    /// Emits [`Output::StatsDue`] once in each interval.
+    fn report(&mut self, now: Nanos) {
+        let Some(interval) = self.config.stats_interval else { return };
+        let next = self.next_stats.get_or_insert(now + interval);
+        if let Some(late) = now.checked_sub(*next) {
+            *next += (late / interval + 1) * interval;
+            self.cx.emit(Output::StatsDue);
+        }
+    }
+
+    /// The next thing to send or to tell. Call it until there is none after each `handle_*`.
     pub fn poll_output(&mut self) -> Option<Output<P>> {
-        let outer = |flow, time: Option<Nanos>| Some(self.timeline.to_outer(flow, time?));
-        // Taken apart and put together, it stays in registers.
-        Some(match self.cx.outputs.pop()? {
-            Output::Media { flow, packet, follows } => Output::Media { flow, packet, follows },
-            Output::Recovered { flow, packet, time, partial } => {
-                Output::Recovered { flow, packet, time: outer(flow, time), partial }
+        let mut output = self.cx.outputs.pop_front()?;
+        let to_stamp = |flow, time: &mut Option<Nanos>| {
+            *time = time.filter(|_| self.is_stamped()).map(|t| self.timeline.to_stamp(flow, t));
+        };
+        match &mut output {
+            Output::Media { packet, .. } => log_packet!(self.cx, "Out: {}", PacketName::of(packet)),
+            Output::Recovered { flow, packet, time, .. } => {
+                log_packet!(self.cx, "Out, rebuilt: {}", PacketName::of(packet));
+                to_stamp(Some(*flow), time);
             }
-            Output::Repair { lane, packet, time } => {
-                Output::Repair { lane, packet, time: outer(0, time) }
+            Output::Repair { packet, time, .. } => {
+                log_packet!(self.cx, "Out, repair: {}", PacketName::of(packet));
+                to_stamp(None, time);
             }
-            Output::Lost { flow, seq, time, duration, maybe_repair } => {
-                Output::Lost { flow, seq, time: outer(flow, time), duration, maybe_repair }
-            }
-            Output::Warning(warning) => Output::Warning(warning),
-        })
-    }
-
-    /// A quicker way to the first output for a packet, if that is media of `flow`: the packet and
-    /// its `follows`.
-    #[inline(always)]
-    pub fn poll_media(&mut self, flow: u8) -> Option<(P, bool)> {
-        self.cx.outputs.pop_media(flow)
-    }
-
-    /// A quicker way to the only output left, if that is an [`Output::Repair`]: its fields.
-    #[inline(always)]
-    pub fn poll_lone_repair(&mut self) -> Option<(Lane, Vec<u8>, Option<Nanos>)> {
-        let (lane, packet, time) = self.cx.outputs.pop_lone_repair()?;
-        Some((lane, packet, time.map(|time| self.timeline.to_outer(0, time))))
-    }
-
-    /// Takes back the bytes of an [`Output::Repair`], to use their room again.
-    #[inline]
-    pub fn recycle(&mut self, bytes: Vec<u8>) {
-        self.cx.pool.give(bytes);
-    }
-
-    #[inline]
-    pub fn has_output(&self) -> bool {
-        !self.cx.outputs.is_empty()
-    }
-
-    /// The time of the latest packet or deadline.
-    pub fn now(&self) -> Nanos {
-        self.timeline.to_outer(0, self.cx.now)
+            Output::Lost(loss) => to_stamp(Some(loss.flow), &mut loss.time),
+            Output::Warning(_) | Output::StatsDue | Output::OverheadChanged => {}
+        }
+        Some(output)
     }
 
     /// Emits all that waits, as at the end of the stream.
-    pub fn drain(&mut self) {
+    pub fn handle_drain(&mut self) {
         while !self.early.is_empty() {
             self.admit_early();
         }
         self.codec.drain(&mut self.cx);
     }
 
+    /// Every flow has ended. The counters are reported a last time.
+    pub fn handle_end(&mut self) {
+        self.next_stats = None;
+        if self.config.stats_interval.is_some() {
+            self.cx.emit(Output::StatsDue);
+        }
+    }
+
     /// Forgets all packets. Counters and an encoder's sequence numbers go on.
-    pub fn flush(&mut self) {
+    pub fn handle_flush(&mut self) {
         if !self.codec.flush() {
             self.replace_codec();
         }
-        self.cx.outputs = Outputs::new();
-        self.cx.wake = Nanos::MAX;
+        self.cx.outputs.clear();
+        (self.cx.wake, self.next_stats) = (Nanos::MAX, None);
         self.early.clear();
         self.early_bytes = 0;
         self.timeline.restart();
@@ -224,19 +275,22 @@ impl<P: Packet> Endpoint<P> {
         self.cx.held = 0;
     }
 
-    pub fn reconfigure(&mut self, config: Config) {
+    pub fn handle_config(&mut self, config: Config) {
         self.controller.reconfigure(config.rate);
         let old = std::mem::replace(&mut self.config, config);
         self.take_rates();
         if old.scheme != self.config.scheme
             && !self.codec.reconfigure(&self.config.scheme, &mut self.cx)
         {
-            self.drain();
+            self.handle_drain();
             self.replace_codec();
         }
         if old.window != self.config.window {
             self.cx.window = self.config.window;
             self.codec.handle_timeout(&mut self.cx);
+        }
+        if old.stats_interval != self.config.stats_interval {
+            self.next_stats = None;
         }
     }
 
@@ -248,6 +302,21 @@ impl<P: Packet> Endpoint<P> {
             }
         }
         self.take_rates();
+    }
+
+    fn take_rates(&mut self) {
+        let rates = self.controller.rates();
+        if let Some(new) = rates.filter(|_| rates != self.cx.rates) {
+            debug!(
+                self.cx,
+                "Rate: {} %, and {} % for important packets", new.normal, new.important
+            );
+        }
+        self.cx.rates = rates;
+        let overhead = rates.map_or_else(|| self.config.scheme.overhead(), |r| r.normal.into());
+        if std::mem::replace(&mut self.overhead, overhead) != overhead {
+            self.cx.emit(Output::OverheadChanged);
+        }
     }
 
     /// Returns true if the request needs to go no further: an encoder has answered it, or a decoder
@@ -262,7 +331,6 @@ impl<P: Packet> Endpoint<P> {
     }
 
     /// Repair packets per hundred media packets, as an encoder now aims for.
-    #[inline]
     pub fn overhead(&self) -> f64 {
         self.overhead
     }

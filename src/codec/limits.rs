@@ -26,13 +26,13 @@ pub const PENDING_BYTES: usize = 32 << 20;
 /// Missing packets named by all waiting repair packets together.
 pub const PENDING_TERMS: usize = 1 << 17;
 
-/// Parity equations, and their missing packets, in one elimination.
-pub const PARITY_EQUATIONS: usize = 128;
-pub const PARITY_UNKNOWNS: usize = 256;
+/// Equations, and their missing packets, in one elimination.
+pub const SYSTEM_EQUATIONS: usize = 128;
+pub const SYSTEM_UNKNOWNS: usize = 256;
 
 /// The terms that eliminations may visit: on average for each packet that comes, and in a burst.
-pub const PARITY_TERMS_A_PACKET: usize = 1024;
-pub const PARITY_TERMS_AT_ONCE: usize = 1 << 22;
+pub const TERMS_A_PACKET: usize = 1024;
+pub const TERMS_AT_ONCE: usize = 1 << 22;
 
 /// Raptor blocks that wait for more repair packets. The oldest makes room.
 pub const PENDING_BLOCKS: usize = 256;
@@ -43,8 +43,8 @@ pub const BLOCK_BYTES: usize = 128 << 20;
 /// Bytes of Raptor generators cached, for the whole process.
 pub const GENERATOR_BYTES: usize = 64 << 20;
 
-/// Repair packets' buffers that are kept to be used again, by the codec and by each source pad.
-pub const SPARE_BUFFERS: usize = 32;
+/// Buffers and events that wait for one source pad. Beyond it, the input waits too.
+pub const QUEUED_ITEMS: usize = 16_384;
 
 /// The largest UDP payload. A packet whose repair would be larger stays unprotected.
 pub const DATAGRAM: usize = 65_507;

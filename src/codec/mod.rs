@@ -3,28 +3,27 @@
 //! A repair packet is a linear equation over source packets; a wire format only says which
 //! packets, with which coefficients. docs/architecture.md has the map.
 
+#[macro_use]
+pub mod log;
+
 mod context;
 mod endpoint;
-mod gf256;
-pub mod kernel;
 pub mod limits;
-mod matrix;
+pub mod math;
 mod output;
 mod packet;
 pub mod parity;
-mod pool;
 pub mod raptor;
 mod reader;
 pub mod receive;
 pub mod rtp;
 pub mod send;
-pub mod solver;
 pub mod time;
 
 use context::Codec;
-pub use context::{Arrival, Inlet};
+pub use context::{Arrival, InputPad};
 pub use endpoint::Endpoint;
-pub use output::{Lane, Output, Stats, Warning};
+pub use output::{Loss, Output, RepairPad, Stats, Warning};
 pub use packet::{Bytes, Packet};
 
 /// All that an [`Endpoint`] is told.
@@ -35,6 +34,14 @@ pub struct Config {
     pub window: time::Nanos,
     /// Encoders only.
     pub rate: send::RateConfig,
+    /// How often to emit [`Output::StatsDue`].
+    pub stats_interval: Option<time::Nanos>,
+}
+
+impl Config {
+    pub fn new(scheme: Scheme, window: time::Nanos) -> Self {
+        Self { scheme, window, rate: send::RateConfig::default(), stats_interval: None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -55,22 +62,27 @@ impl Scheme {
         }
     }
 
-    pub fn is_encoder(&self) -> bool {
-        matches!(self, Self::ParityEncoder(_) | Self::RaptorEncoder(_))
+    /// Whether it is a decoder that makes packets wait for those before them.
+    pub fn is_ordered(&self) -> bool {
+        match self {
+            Self::ParityDecoder(config) => config.delivery.ordered,
+            Self::RaptorDecoder(config) => config.ordered,
+            Self::ParityEncoder(_) | Self::RaptorEncoder(_) => false,
+        }
     }
 
     /// The SSRC of the repair packets for the stream `media`, where they have one of their own.
     pub fn repair_ssrc(&self, media: u32) -> Option<u32> {
-        let (flow, naming) = match self {
+        let (flow, ssrc_rule) = match self {
             Self::ParityEncoder(config) if config.carriage == parity::Carriage::Separate => {
-                (&config.flow, config.format.naming())
+                (&config.flow, config.format.ssrc_rule())
             }
             Self::RaptorEncoder(config) if config.parameters.repair_rtp => {
-                (&config.flow, send::Naming::Own)
+                (&config.flow, send::SsrcRule::Own)
             }
             _ => return None,
         };
-        Some(send::RepairFlows::ssrc(flow, naming, flow.lane(false), media))
+        Some(send::RepairFlows::ssrc(flow, ssrc_rule, flow.pad(false), media))
             .filter(|&ssrc| ssrc != media)
     }
 
@@ -84,8 +96,3 @@ impl Scheme {
         100.0 * repair as f64 / media as f64
     }
 }
-
-/// Marks a branch as seldom taken, so that the code that runs for every packet lies together.
-#[cold]
-#[inline]
-fn rarely() {}

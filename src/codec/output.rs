@@ -1,24 +1,19 @@
 //! What a codec gives back: packets, counters and warnings.
 
-use std::collections::VecDeque;
-
 use super::time::Nanos;
 
-/// Where a repair packet leaves an encoder.
+/// The `fec_%u` pad on which a repair packet leaves an encoder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
-    /// Among the media.
-    Media,
-    /// On the first repair pad.
-    Repair,
-    /// On the second repair pad.
-    Rows,
+pub enum RepairPad {
+    /// It travels among the media.
+    None,
+    First,
+    /// The one for the rows of a grid.
+    Second,
 }
 
-/// Times are `None` while the input has no timestamps.
+/// Times are running times, and `None` while the input has no timestamps.
 #[derive(Debug)]
-// A tag of its own is quicker to test than one that hides in a field.
-#[repr(u64)]
 pub enum Output<P> {
     /// A packet that came in.
     Media {
@@ -34,79 +29,28 @@ pub enum Output<P> {
         /// Only the start of the packet came back.
         partial: bool,
     },
-    /// Its bytes can go back to [`Endpoint::recycle`](super::Endpoint::recycle).
     Repair {
-        lane: Lane,
+        pad: RepairPad,
         packet: Vec<u8>,
         time: Option<Nanos>,
     },
-    /// A gap that was given up.
-    Lost {
-        flow: u8,
-        seq: u16,
-        time: Option<Nanos>,
-        duration: Nanos,
-        /// The number may have been a repair packet's.
-        maybe_repair: bool,
-    },
+    Lost(Loss),
     Warning(Warning),
+    /// The stats interval has passed, or the stream has ended.
+    StatsDue,
+    OverheadChanged,
 }
 
-/// Outputs in their order. Nearly always there is just one, the packet that came in, so media at
-/// the front has a place of its own.
-pub(super) struct Outputs<P> {
-    /// The fields of an [`Output::Media`].
-    front: Option<(u8, P, bool)>,
-    rest: VecDeque<Output<P>>,
-}
-
-impl<P> Outputs<P> {
-    pub fn new() -> Self {
-        Self { front: None, rest: VecDeque::new() }
-    }
-
-    #[inline(always)]
-    pub fn is_empty(&self) -> bool {
-        self.front.is_none() && self.rest.is_empty()
-    }
-
-    #[inline(always)]
-    pub fn push(&mut self, output: Output<P>) {
-        match output {
-            Output::Media { flow, packet, follows } if self.is_empty() => {
-                self.front = Some((flow, packet, follows));
-            }
-            output => self.rest.push_back(output),
-        }
-    }
-
-    #[inline(always)]
-    pub fn pop(&mut self) -> Option<Output<P>> {
-        match self.front.take() {
-            Some((flow, packet, follows)) => Some(Output::Media { flow, packet, follows }),
-            None => self.rest.pop_front(),
-        }
-    }
-
-    /// The packet at the front and its `follows`, if it is media of `flow`.
-    #[inline(always)]
-    pub fn pop_media(&mut self, flow: u8) -> Option<(P, bool)> {
-        self.front.take_if(|front| front.0 == flow).map(|(_, packet, follows)| (packet, follows))
-    }
-
-    /// The fields of an [`Output::Repair`], if there is nothing else.
-    #[inline]
-    pub fn pop_lone_repair(&mut self) -> Option<(Lane, Vec<u8>, Option<Nanos>)> {
-        let lone = self.front.is_none() && self.rest.len() == 1;
-        match self.rest.front_mut().filter(|_| lone)? {
-            Output::Repair { lane, packet, time } => {
-                let repair = (*lane, std::mem::take(packet), *time);
-                self.rest.pop_front();
-                Some(repair)
-            }
-            _ => None,
-        }
-    }
+/// A packet that an ordered decoder has given up.
+#[derive(Debug)]
+pub struct Loss {
+    pub flow: u8,
+    pub ssrc: u32,
+    pub seq: u16,
+    pub time: Option<Nanos>,
+    pub duration: Nanos,
+    /// The number may have been a repair packet's.
+    pub maybe_repair: bool,
 }
 
 /// Counters since the start. Encoders and decoders each use their part.
@@ -129,7 +73,7 @@ pub struct Stats {
     pub evicted: u64,
 }
 
-/// Something that the user should hear of. Each kind is reported once.
+/// Something that the user should hear of. Each cause is reported once.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Warning {
     #[error("Repair packets are of no use: {0}")]
@@ -159,4 +103,14 @@ pub enum Warning {
     },
     #[error("ssrc={0} is the media's own, so repair packets use one derived from it")]
     SsrcClash(u32),
+}
+
+impl Warning {
+    /// Whether two warnings have one cause. The numbers that they quote do not count.
+    pub(super) fn repeats(&self, other: &Self) -> bool {
+        match self {
+            Self::Mismatch(_) | Self::Limit(_) | Self::Unprotected(_) => self == other,
+            _ => std::mem::discriminant(self) == std::mem::discriminant(other),
+        }
+    }
 }

@@ -11,7 +11,7 @@ pub trait Packet: Clone + Send + 'static {
     fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R;
 
     /// The same packet, now made of `prefix`, its own bytes `keep`, and `suffix`.
-    fn splice(self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self;
+    fn reframe(self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self;
 
     fn overwrite(&mut self, at: usize, bytes: &[u8]);
 }
@@ -25,7 +25,7 @@ impl Packet for Vec<u8> {
         reader(Bytes::one(self))
     }
 
-    fn splice(self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
+    fn reframe(self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
         [prefix, &self[keep], suffix].concat()
     }
 
@@ -44,14 +44,11 @@ pub struct Bytes<'a> {
 }
 
 impl<'a> Bytes<'a> {
-    #[inline(always)]
     pub fn new(pieces: &'a [&'a [u8]]) -> Self {
         let length = pieces.iter().map(|piece| piece.len()).sum();
         let (first, rest) = pieces.split_first().unwrap_or((&(&[] as &[u8]), &[]));
         Self { first, rest, length }
     }
-
-    #[inline(always)]
     pub fn one(piece: &'a [u8]) -> Self {
         Self { first: piece, rest: &[], length: piece.len() }
     }
@@ -65,7 +62,6 @@ impl<'a> Bytes<'a> {
     }
 
     /// The `N` bytes from `at` on, if there are that many.
-    #[inline(always)]
     pub fn array<const N: usize>(self, at: usize) -> Option<[u8; N]> {
         if let Some(bytes) = self.first.get(at..at + N) {
             return bytes.try_into().ok();
@@ -78,7 +74,6 @@ impl<'a> Bytes<'a> {
     }
 
     /// The bytes from `at` on, which must exist.
-    #[inline(always)]
     pub fn skip(self, mut at: usize) -> Self {
         let (mut first, mut rest, length) = (self.first, self.rest, self.length - at);
         while let Some((next, others)) = rest.split_first().filter(|_| at >= first.len()) {
@@ -87,18 +82,19 @@ impl<'a> Bytes<'a> {
         Self { first: &first[at..], rest, length }
     }
 
-    /// Visits what exists of `range`, piece by piece, with each piece's offset in the range. A piece
-    /// may be empty.
-    #[inline(always)]
+    /// Visits what exists of `range`, piece by piece, with each piece's offset in the range.
     pub fn for_each(self, range: Range<usize>, mut visit: impl FnMut(usize, &'a [u8])) {
-        match self.first.get(range.clone()) {
-            Some(bytes) => visit(0, bytes),
-            None => for_each_piece(self.first, self.rest, range, visit),
+        let mut at = 0;
+        for piece in std::iter::once(&self.first).chain(self.rest) {
+            let (start, end) = (range.start.max(at), range.end.min(at + piece.len()));
+            if start < end {
+                visit(start - range.start, &piece[start - at..end - at]);
+            }
+            at += piece.len();
         }
     }
 
     /// Copies what exists from `at` on into `target`.
-    #[inline(always)]
     pub fn copy_to(self, at: usize, target: &mut [u8]) {
         self.for_each(at..at + target.len(), |offset, piece| {
             target[offset..offset + piece.len()].copy_from_slice(piece);
@@ -106,7 +102,6 @@ impl<'a> Bytes<'a> {
     }
 
     /// The first `length` bytes as one slice; a copy only if they lie in several pieces.
-    #[inline]
     pub fn prefix(self, length: usize) -> Cow<'a, [u8]> {
         let length = length.min(self.length);
         if let Some(bytes) = self.first.get(..length) {
@@ -118,18 +113,20 @@ impl<'a> Bytes<'a> {
     }
 
     /// All bytes as one slice; a copy only if they lie in several pieces.
-    #[inline]
     pub fn whole(self) -> Cow<'a, [u8]> {
         self.prefix(self.length)
     }
 
     /// A digest of `salt` and of the length and last bytes of `range`; never zero. It tells a
     /// duplicate from another packet with the same number without a pass over the payload.
-    #[inline(always)]
     pub fn fingerprint(self, range: Range<usize>, salt: u32) -> u32 {
         let last = range.end.checked_sub(8).filter(|&last| last >= range.start);
         let tail = last.and_then(|last| self.array(last));
-        let tail = tail.unwrap_or_else(|| padded(self.first, self.rest, range.clone()));
+        let tail = tail.unwrap_or_else(|| {
+            let mut padded = [0; 8];
+            self.copy_to(range.start, &mut padded[..range.len()]);
+            padded
+        });
         let shape = u64::from(salt) << 32 | range.len() as u64;
         // The upper half of a product with an odd number depends on every bit of the other factor.
         const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
@@ -138,38 +135,7 @@ impl<'a> Bytes<'a> {
     }
 }
 
-/// Fewer than eight bytes, and zeros after them.
-#[cold]
-#[inline(never)]
-fn padded(first: &[u8], rest: &[&[u8]], range: Range<usize>) -> [u8; 8] {
-    let mut bytes = [0; 8];
-    for_each_piece(first, rest, range, |at, piece| {
-        bytes[at..at + piece.len()].copy_from_slice(piece);
-    });
-    bytes
-}
-
-/// Takes the parts of a [`Bytes`], so that its callers can keep theirs in registers.
-#[cold]
-#[inline(never)]
-fn for_each_piece<'a>(
-    first: &'a [u8],
-    rest: &[&'a [u8]],
-    range: Range<usize>,
-    mut visit: impl FnMut(usize, &'a [u8]),
-) {
-    let mut at = 0;
-    for piece in std::iter::once(&first).chain(rest) {
-        let (start, end) = (range.start.max(at), range.end.min(at + piece.len()));
-        if start < end {
-            visit(start - range.start, &piece[start - at..end - at]);
-        }
-        at += piece.len();
-    }
-}
-
 /// Has no early exit, so that it vectorises: the tail of a rebuilt packet is nearly always zero.
-#[inline]
 pub fn is_zero(bytes: &[u8]) -> bool {
     bytes.iter().fold(0, |any, byte| any | byte) == 0
 }

@@ -7,10 +7,10 @@
 //! :                  CSRC list, header extension                  :
 //! ```
 
+use std::fmt;
 use std::ops::Range;
 
-use super::packet::Bytes;
-use super::rarely;
+use super::packet::{Bytes, Packet};
 
 pub const FIXED_LENGTH: usize = 12;
 pub const VERSION: u8 = 0x80;
@@ -20,7 +20,7 @@ pub const MARKER: u8 = 0x80;
 
 /// The twelve bytes that every RTP packet starts with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Fixed {
+pub struct FixedHeader {
     /// V, P, X and CC.
     pub flags: u8,
     pub marker: bool,
@@ -30,9 +30,8 @@ pub struct Fixed {
     pub ssrc: u32,
 }
 
-impl Fixed {
+impl FixedHeader {
     /// Checks only the version, since some repair packets use P, X and CC for parity.
-    #[inline(always)]
     pub fn parse(bytes: Bytes<'_>) -> Option<Self> {
         let b = bytes.array::<FIXED_LENGTH>(0)?;
         (b[0] & 0xc0 == VERSION).then(|| Self {
@@ -43,6 +42,10 @@ impl Fixed {
             timestamp: u32::from_be_bytes([b[4], b[5], b[6], b[7]]),
             ssrc: u32::from_be_bytes([b[8], b[9], b[10], b[11]]),
         })
+    }
+
+    pub fn id(&self) -> PacketId {
+        PacketId { ssrc: self.ssrc, seq: self.seq }
     }
 
     /// M and PT.
@@ -72,14 +75,12 @@ impl Fixed {
     }
 
     /// Where the payload lies, if the CSRC list, extension and padding fit the packet.
-    #[inline(always)]
     pub fn payload(&self, bytes: Bytes<'_>) -> Option<Range<usize>> {
         let (mut start, mut end) = (self.csrc_end(), bytes.len());
         if self.flags & EXTENSION != 0 {
             start += extension_length(bytes, start)?;
         }
         if self.flags & PADDING != 0 {
-            rarely();
             let [padding] = bytes.array(end - 1)?;
             end = end.checked_sub(padding.into())?;
         }
@@ -87,14 +88,46 @@ impl Fixed {
     }
 }
 
+/// What names a packet among those of all streams.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PacketId {
+    pub ssrc: u32,
+    pub seq: u16,
+}
+
+impl fmt::Display for PacketId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "SSRC {:#010x} packet {}", self.ssrc, self.seq)
+    }
+}
+
+/// A datagram as the log shows it.
+pub struct PacketName {
+    header: Option<FixedHeader>,
+    length: usize,
+}
+
+impl PacketName {
+    pub fn of(packet: &impl Packet) -> Self {
+        packet.read(|bytes| Self { header: FixedHeader::parse(bytes), length: bytes.len() })
+    }
+}
+
+impl fmt::Display for PacketName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.header {
+            Some(header) => write!(f, "{} (pt {}, {} bytes)", header.id(), header.pt, self.length),
+            None => write!(f, "a datagram of {} bytes", self.length),
+        }
+    }
+}
+
 /// The bytes of the CSRC list of a packet with this first byte.
-#[inline(always)]
 pub fn csrc_length(flags: u8) -> usize {
     4 * usize::from(flags & 15)
 }
 
 /// The bytes of the header extension that starts `at`.
-#[inline(always)]
 pub fn extension_length(bytes: Bytes<'_>, at: usize) -> Option<usize> {
     Some(4 + 4 * usize::from(u16::from_be_bytes(bytes.array(at + 2)?)))
 }
@@ -102,19 +135,18 @@ pub fn extension_length(bytes: Bytes<'_>, at: usize) -> Option<usize> {
 /// A well-formed RTP packet.
 #[derive(Clone, Debug)]
 pub struct Header {
-    pub fixed: Fixed,
+    pub fixed: FixedHeader,
     pub payload: Range<usize>,
     pub length: usize,
-    pub head: Head,
+    pub head: RecoveryFields,
     /// Over timestamp and payload only: a packet sent again may have other extension values.
     pub fingerprint: u32,
 }
 
 impl Header {
     /// `None` for RTCP, STUN and anything else that cannot be protected as media.
-    #[inline(always)]
     pub fn parse(bytes: Bytes<'_>) -> Option<Self> {
-        let fixed = Fixed::parse(bytes)?;
+        let fixed = FixedHeader::parse(bytes)?;
         if fixed.is_rtcp() || bytes.len() - FIXED_LENGTH > usize::from(u16::MAX) {
             return None;
         }
@@ -122,7 +154,7 @@ impl Header {
         // The length takes the place of the sequence number.
         let start = u64::from_be_bytes(bytes.array(0)?) & !(0xffff << 32);
         Some(Self {
-            head: Head::from_bits(start | ((bytes.len() - FIXED_LENGTH) as u64) << 32),
+            head: RecoveryFields::from_bits(start | ((bytes.len() - FIXED_LENGTH) as u64) << 32),
             fingerprint: bytes.fingerprint(payload.clone(), fixed.timestamp),
             length: bytes.len(),
             fixed,
@@ -134,9 +166,9 @@ impl Header {
 /// The header fields that parity protects, or their XOR over several packets, in FlexFEC's order:
 /// P, X and CC; M and PT; the length after the fixed header; the timestamp.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Head(u64);
+pub struct RecoveryFields(u64);
 
-impl Head {
+impl RecoveryFields {
     pub fn new(flags: u8, second_byte: u8, length: u16, timestamp: u32) -> Self {
         let bytes = u64::from(flags) << 56 | u64::from(second_byte) << 48;
         Self::from_bits(bytes | u64::from(length) << 32 | u64::from(timestamp))
@@ -176,8 +208,8 @@ impl Head {
     }
 
     /// The header of the packet that has these fields.
-    pub fn fixed(self, ssrc: u32, seq: u16) -> Fixed {
-        Fixed {
+    pub fn fixed(self, ssrc: u32, seq: u16) -> FixedHeader {
+        FixedHeader {
             flags: VERSION | self.flags(),
             marker: self.marker(),
             pt: self.pt(),
@@ -188,7 +220,7 @@ impl Head {
     }
 }
 
-impl std::ops::BitXorAssign for Head {
+impl std::ops::BitXorAssign for RecoveryFields {
     fn bitxor_assign(&mut self, other: Self) {
         self.0 ^= other.0;
     }
@@ -199,7 +231,6 @@ impl std::ops::BitXorAssign for Head {
 pub struct PayloadTypes(u128);
 
 impl PayloadTypes {
-    #[inline]
     pub fn contains(self, pt: u8) -> bool {
         self.0 >> (pt & 127) & 1 != 0
     }
@@ -225,13 +256,11 @@ impl FromIterator<u8> for PayloadTypes {
 pub type Index = i64;
 
 /// The index nearest to `anchor` that has the sequence number `seq`.
-#[inline]
 pub fn extend(anchor: Index, seq: u16) -> Index {
     anchor + Index::from(seq.wrapping_sub(anchor as u16).cast_signed())
 }
 
 /// Whether two runs of numbers have one in common.
-#[inline]
 pub fn overlap(a: &Range<Index>, b: &Range<Index>) -> bool {
     a.start < b.end && b.start < a.end
 }
@@ -245,7 +274,6 @@ pub fn derived_ssrc(ssrc: u32) -> u32 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::codec::Packet;
 
     fn parse(start: &[u8], rest: &[u8]) -> Option<Range<usize>> {
         let packet = [start, &[0; 10], rest].concat();

@@ -7,13 +7,11 @@ use smallvec::SmallVec;
 use crate::codec::{Bytes, Packet};
 
 impl Packet for gst::Buffer {
-    #[inline]
     fn from_vec(bytes: Vec<u8>) -> Self {
         Self::from_mut_slice(bytes)
     }
 
     /// A buffer that cannot be mapped reads as empty, and so passes untouched.
-    #[inline(always)]
     fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
         let mut memories = self.iter_memories();
         if memories.len() == 1
@@ -22,10 +20,13 @@ impl Packet for gst::Buffer {
             let map = memory.map_readable();
             return reader(Bytes::one(map.as_deref().unwrap_or_default()));
         }
-        read_pieces(memories, reader)
+        let maps = memories.map(|memory| memory.map_readable());
+        let maps: SmallVec<[_; 4]> = maps.collect::<Result<_, _>>().unwrap_or_default();
+        let pieces: SmallVec<[&[u8]; 4]> = maps.iter().map(|map| map.as_slice()).collect();
+        reader(Bytes::new(&pieces))
     }
 
-    fn splice(mut self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
+    fn reframe(mut self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
         let buffer = self.make_mut();
         if keep.is_empty() {
             buffer.remove_all_memory();
@@ -49,35 +50,9 @@ impl Packet for gst::Buffer {
     }
 }
 
-type Map<'a> = gst::MemoryMap<'a, gst::memory::Readable>;
-
-/// A function of its own, so that a stream runs through the code for its shape of buffer alone.
-#[inline(never)]
-fn read_pieces<R>(mut memories: gst::buffer::Iter, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
-    // These outlive the branches that fill them, so that `reader` is inlined only once.
-    let (first, second, two, maps, pieces);
-    let bytes = if memories.len() == 2
-        && let (Some(header), Some(payload)) = (memories.next(), memories.next())
-    {
-        first = header.map_readable();
-        second = payload.map_readable();
-        two = first.as_deref().ok().zip(second.as_deref().ok()).map(<[_; 2]>::from);
-        Bytes::new(two.as_ref().map_or(&[], |two| two))
-    } else {
-        maps = map_all(memories);
-        pieces = slices(&maps);
-        Bytes::new(&pieces)
-    };
-    reader(bytes)
-}
-
-#[cold]
-fn map_all(memories: gst::buffer::Iter<'_>) -> SmallVec<[Map<'_>; 4]> {
-    let maps = memories.map(|memory| memory.map_readable());
-    maps.collect::<Result<_, _>>().unwrap_or_default()
-}
-
-#[cold]
-fn slices<'a>(maps: &'a [Map]) -> SmallVec<[&'a [u8]; 4]> {
-    maps.iter().map(Map::as_slice).collect()
+/// Gives a buffer that the codec has made its timestamps.
+pub fn stamp(buffer: &mut gst::Buffer, time: Option<gst::ClockTime>) {
+    let buffer = buffer.make_mut();
+    buffer.set_pts(time);
+    buffer.set_dts(time);
 }

@@ -1,85 +1,40 @@
-//! The GObject side of an element, which only hands everything to its [`Shell`].
+//! The GObject type of one element, which hands every call to [`FecBase`](super::FecBase).
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::Ordering::Relaxed;
-
-use gst::prelude::*;
-
-use super::Shell;
-
-/// An element at work: its object, for messages and the clock, and its state.
-#[derive(Clone, Copy)]
-pub struct Element<'a> {
-    pub object: &'a gst::Element,
-    pub shell: &'a Shell,
-}
-
-/// Finds the [`Shell`] in an element of one type.
-#[derive(Clone, Copy)]
-pub struct Entry(pub fn(&gst::Object) -> Option<Element<'_>>);
-
-impl Entry {
-    /// Runs `work` on the element that is a pad's `parent`. A panic there becomes an error message
-    /// and ends the element's work, as in any element written in Rust.
-    #[inline]
-    pub fn run<R>(
-        self,
-        parent: Option<&gst::Object>,
-        fallback: R,
-        work: impl FnOnce(Element<'_>) -> R,
-    ) -> R {
-        let Some(element) =
-            parent.and_then(self.0).filter(|element| !element.shell.panicked.load(Relaxed))
-        else {
-            return fallback;
-        };
-        catch_unwind(AssertUnwindSafe(|| work(element))).unwrap_or_else(|panic| {
-            element.shell.panicked.store(true, Relaxed);
-            gst::subclass::post_panic_error_message(
-                element.object,
-                element.object.upcast_ref(),
-                Some(panic),
-            );
-            fallback
-        })
-    }
-}
-
-/// Defines the module `$module`, with an element type of the given [`Kind`](super::Kind) and a
-/// function that registers it. GObject types cannot be generic, hence a macro.
+/// Defines the module `$module`, with an element type of the subclass `$subclass` and the
+/// [`ElementClass`](super::ElementClass) `$class`, and a function that registers it. GObject types
+/// cannot be generic, hence a macro.
 macro_rules! define_element {
-    (mod $module:ident: $factory:literal, $type_name:literal, $kind:path, $title:literal, $about:literal) => {
+    (
+        mod $module:ident: $factory:literal, $type_name:literal, $subclass:ty, $class:path,
+        $title:literal, $about:literal
+    ) => {
         mod $module {
             use std::sync::LazyLock;
 
             use gst::glib;
             use gst::prelude::*;
+            use gst::subclass::ElementMetadata;
             use gst::subclass::prelude::*;
 
             use super::*;
-            use crate::element::{self, Element, Shell};
+            use crate::element::{FecBase, Fields};
 
             glib::wrapper! {
                 pub struct Object(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
             }
 
-            pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
-                gst::Element::register(
-                    Some(plugin),
-                    $factory,
-                    gst::Rank::NONE,
-                    Object::static_type(),
-                )
-            }
-
-            pub struct Imp(Shell);
-
-            impl Imp {
-                #[inline]
-                fn with<R>(&self, work: impl FnOnce(Element<'_>) -> R) -> R {
-                    work(Element { object: self.obj().upcast_ref(), shell: &self.0 })
+            impl Object {
+                fn base(&self) -> FecBase<'_, $subclass> {
+                    FecBase { obj: self.upcast_ref(), fields: &self.imp().0 }
                 }
             }
+
+            pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+                let kind = Object::static_type();
+                gst::Element::register(Some(plugin), $factory, gst::Rank::NONE, kind)
+            }
+
+            pub struct Imp(Fields<$subclass>);
 
             #[glib::object_subclass]
             impl ObjectSubclass for Imp {
@@ -88,9 +43,8 @@ macro_rules! define_element {
                 type ParentType = gst::Element;
 
                 fn with_class(class: &Self::Class) -> Self {
-                    Self(Shell::new(&$kind, Self::properties(), class.as_ref(), |parent| {
-                        let object = parent.downcast_ref::<Object>()?;
-                        Some(Element { object: object.upcast_ref(), shell: &object.imp().0 })
+                    Self(Fields::new(&$class, Self::properties(), class.as_ref(), |parent| {
+                        parent.downcast_ref().map(Object::base)
                     }))
                 }
             }
@@ -98,44 +52,37 @@ macro_rules! define_element {
             impl ObjectImpl for Imp {
                 fn properties() -> &'static [glib::ParamSpec] {
                     static SPECS: LazyLock<Vec<glib::ParamSpec>> =
-                        LazyLock::new(|| element::properties::all(&$kind));
+                        LazyLock::new(|| $class.param_specs());
                     &SPECS
                 }
 
                 fn constructed(&self) {
                     self.parent_constructed();
-                    self.with(|element| element.add_main_pads());
+                    self.obj().base().constructed();
                 }
 
                 fn set_property(&self, _: usize, value: &glib::Value, spec: &glib::ParamSpec) {
-                    self.with(|element| element.set_property(spec, value));
+                    self.obj().base().set_property(spec, value);
                 }
 
                 fn property(&self, _: usize, spec: &glib::ParamSpec) -> glib::Value {
-                    self.with(|element| element.property(spec))
+                    self.obj().base().property(spec)
                 }
             }
 
             impl GstObjectImpl for Imp {}
 
             impl ElementImpl for Imp {
-                fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {
-                    static METADATA: LazyLock<gst::subclass::ElementMetadata> =
-                        LazyLock::new(|| {
-                            let author = "The gst-plugin-rtpfec authors";
-                            gst::subclass::ElementMetadata::new(
-                                $title,
-                                "Filter/Network/RTP",
-                                $about,
-                                author,
-                            )
-                        });
+                fn metadata() -> Option<&'static ElementMetadata> {
+                    static METADATA: LazyLock<ElementMetadata> = LazyLock::new(|| {
+                        ElementMetadata::new($title, "Filter/Network/RTP", $about, crate::AUTHORS)
+                    });
                     Some(&METADATA)
                 }
 
                 fn pad_templates() -> &'static [gst::PadTemplate] {
                     static TEMPLATES: LazyLock<Vec<gst::PadTemplate>> =
-                        LazyLock::new(|| element::templates(&$kind));
+                        LazyLock::new(|| $class.pad_templates());
                     &TEMPLATES
                 }
 
@@ -145,23 +92,27 @@ macro_rules! define_element {
                     name: Option<&str>,
                     _: Option<&gst::Caps>,
                 ) -> Option<gst::Pad> {
-                    self.with(|element| element.request_pad(template, name))
+                    self.obj().base().request_new_pad(template, name)
                 }
 
                 fn release_pad(&self, pad: &gst::Pad) {
-                    self.with(|element| element.release_pad(pad));
+                    self.obj().base().release_pad(pad);
+                }
+
+                fn set_clock(&self, clock: Option<&gst::Clock>) -> bool {
+                    self.obj().base().set_clock(clock);
+                    self.parent_set_clock(clock)
                 }
 
                 fn change_state(
                     &self,
                     change: gst::StateChange,
                 ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
-                    self.with(|element| {
-                        element.change_state(change, || self.parent_change_state(change))
-                    })
+                    self.obj().base().change_state(change, || self.parent_change_state(change))
                 }
             }
         }
     };
 }
+
 pub(crate) use define_element;

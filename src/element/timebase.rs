@@ -2,57 +2,68 @@
 
 use crate::codec::time::Nanos;
 
-type TimeSegment = gst::FormattedSegment<gst::ClockTime>;
+pub type TimeSegment = gst::FormattedSegment<gst::ClockTime>;
 
 /// A pad's segment. Outside a time segment, timestamps are taken as they are.
 #[derive(Default)]
 pub struct Timebase {
-    segment: Option<gst::Segment>,
-    /// The same, unless timestamps are running times already, as they are from a network source.
-    mapping: Option<Box<TimeSegment>>,
+    segment: Option<Box<gst::Segment>>,
+    /// Timestamps differ from running times, unlike those of a network source.
+    maps: bool,
 }
 
 impl Timebase {
     pub fn new(segment: &gst::Segment) -> Self {
-        let maps = |segment: &&TimeSegment| {
+        let maps = segment.downcast_ref().is_some_and(|segment: &TimeSegment| {
             [segment.start(), segment.base(), segment.offset()] != [Some(gst::ClockTime::ZERO); 3]
                 || segment.rate() != 1.0
-        };
-        let mapping = segment.downcast_ref().filter(maps).cloned().map(Box::new);
-        Self { segment: Some(segment.clone()), mapping }
+        });
+        Self { segment: Some(Box::new(segment.clone())), maps }
     }
 
-    #[inline]
     pub fn segment(&self) -> Option<&gst::Segment> {
-        self.segment.as_ref()
+        self.segment.as_deref()
     }
 
-    /// Before the segment's start, this is 0.
-    #[inline(always)]
-    pub fn running_time(&self, buffer: &gst::BufferRef) -> Option<Nanos> {
-        let time = buffer.dts_or_pts()?;
-        self.mapping
-            .as_ref()
-            .map_or(Some(time.nseconds()), |segment| to_running_time(segment, time))
+    fn mapping(&self) -> Option<&TimeSegment> {
+        self.segment().filter(|_| self.maps)?.downcast_ref()
+    }
+
+    /// Whether a timestamp would mean another running time in `new` than it does now.
+    pub fn is_changed_by(&self, new: &gst::Segment) -> bool {
+        let terms = |s: &gst::Segment| (s.format(), s.start(), s.base(), s.offset(), s.rate());
+        self.segment().is_some_and(|old| terms(old) != terms(new))
+    }
+
+    /// Before the running time starts, this is 0.
+    pub fn running_time(&self, timestamp: Option<gst::ClockTime>) -> Option<Nanos> {
+        let Some(segment) = self.mapping() else { return timestamp.map(gst::ClockTime::nseconds) };
+        Some(segment.to_running_time_full(timestamp?)?.positive().unwrap_or_default().nseconds())
     }
 
     /// The timestamp for a running time.
-    #[inline(always)]
-    pub fn position(&self, time: Option<Nanos>) -> Option<gst::ClockTime> {
+    pub fn timestamp(&self, time: Option<Nanos>) -> Option<gst::ClockTime> {
         let time = gst::ClockTime::from_nseconds(time?);
-        match &self.mapping {
-            Some(segment) => to_position(segment, time),
+        match self.mapping() {
+            Some(segment) => segment.position_from_running_time_full(time)?.positive(),
             None => Some(time),
         }
     }
-}
 
-#[cold]
-fn to_running_time(segment: &TimeSegment, time: gst::ClockTime) -> Option<Nanos> {
-    Some(segment.to_running_time_full(time)?.positive().unwrap_or_default().nseconds())
-}
-
-#[cold]
-fn to_position(segment: &TimeSegment, time: gst::ClockTime) -> Option<gst::ClockTime> {
-    segment.position_from_running_time_full(time)?.positive()
+    /// A segment in which timestamps are running times, and stream time is what it is in this one.
+    /// A sink behind it reports the same position as a sink behind this one.
+    pub fn in_running_time(&self) -> TimeSegment {
+        let mut new = TimeSegment::new();
+        let Some(own) = self.segment().and_then(|segment| segment.downcast_ref::<gst::ClockTime>())
+        else {
+            return new;
+        };
+        let base = own.base().unwrap_or_default();
+        new.set_start(base);
+        new.set_position(base);
+        new.set_base(base);
+        new.set_time(own.to_stream_time(own.position_from_running_time(base)).unwrap_or_default());
+        new.set_applied_rate(own.rate() * own.applied_rate());
+        new
+    }
 }

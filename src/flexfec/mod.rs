@@ -5,18 +5,23 @@ mod signalling;
 
 use gst::glib;
 
-use crate::element::{Kind, Role, define_element};
+use crate::element::{
+    DecoderClass, ElementClass, EncoderClass, FecDecoder, FecEncoder, define_element,
+};
 
-static ENCODER: Kind = Kind {
-    role: Role::Encoder { describe: signalling::describe },
+static ENCODER: ElementClass<FecEncoder> = ElementClass {
+    subclass: EncoderClass { describe: signalling::describe },
     default_pt: 123,
     any_datagrams: false,
     properties: settings::encoder_properties,
     configure: settings::encoder,
 };
 
-static DECODER: Kind = Kind {
-    role: Role::Decoder { interpret: signalling::interpret, encodings: "flexfec and flexfec-03" },
+static DECODER: ElementClass<FecDecoder> = ElementClass {
+    subclass: DecoderClass {
+        interpret: signalling::interpret,
+        encodings: "flexfec and flexfec-03",
+    },
     properties: settings::decoder_properties,
     configure: settings::decoder,
     default_pt: ENCODER.default_pt,
@@ -24,14 +29,14 @@ static DECODER: Kind = Kind {
 };
 
 define_element!(
-    mod encoder: "flexfecenc", "GstFlexFecEnc", ENCODER,
+    mod encoder: "flexfecenc", "GstFlexFecEnc", FecEncoder, ENCODER,
     "RTP FlexFEC encoder",
     "Adds FlexFEC repair packets (RFC 8627, drafts 02 and 03) to RTP, for flexfecdec or a browser: \
      ... ! rtph264pay ! flexfecenc ! udpsink"
 );
 
 define_element!(
-    mod decoder: "flexfecdec", "GstFlexFecDec", DECODER,
+    mod decoder: "flexfecdec", "GstFlexFecDec", FecDecoder, DECODER,
     "RTP FlexFEC decoder",
     "Recovers lost RTP packets from FlexFEC (RFC 8627, drafts 02 and 03): \
      udpsrc ! flexfecdec ! rtph264depay ! ..."

@@ -5,8 +5,9 @@ use gst::glib::{self, ParamSpec};
 use crate::codec::Scheme;
 use crate::codec::parity::wire::OutOfBand;
 use crate::codec::parity::{Code, DecoderConfig, EncoderConfig, Format, Signalling, Top};
-use crate::element::properties::{choice, flag, optional_pt};
-use crate::element::{SettingError, Settings, parity};
+use crate::element::settings::parity;
+use crate::element::settings::properties::{choice, flag, optional_pt};
+use crate::element::{SettingError, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpFecFlexFormat")]
@@ -71,7 +72,7 @@ pub fn encoder_properties() -> Vec<ParamSpec> {
         ),
         row_pt_property(),
         parity::masks_property(),
-        parity::blanks_property(),
+        parity::zero_extensions_property(),
     ];
     specs.extend(parity::grid_properties(""));
     specs
@@ -81,7 +82,7 @@ pub fn decoder_properties() -> Vec<ParamSpec> {
     let mut specs = vec![
         choice("format", "Format", "The wire format", FormatSetting::Auto),
         row_pt_property(),
-        parity::blanks_property(),
+        parity::zero_extensions_property(),
     ];
     specs.extend(parity::grid_properties("; only for out-of-band signalling"));
     specs
@@ -147,7 +148,7 @@ pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
         signalling,
         flow,
         row_pt: config_row_pt,
-        blanks: settings.blanks(format == Format::FlexDraft03)?,
+        zeroed: settings.zeroed(format == Format::FlexDraft03)?,
         multi_ssrc,
         retransmit: settings.get("retransmit"),
         ..EncoderConfig::new(format, code, flow.pt)
@@ -163,8 +164,8 @@ pub fn decoder(settings: &Settings) -> Result<Scheme, SettingError> {
         format,
         pts: settings.repair_pts(row_pt)?,
         grid,
-        blanks: settings.blanks(format.is_none_or(|format| format == Format::FlexDraft03))?,
-        blanks_if_draft_03: format.is_none() && settings.blanks_are_automatic(),
+        zeroed: settings.zeroed(format.is_none_or(|format| format == Format::FlexDraft03))?,
+        zeroed_if_draft_03: format.is_none() && settings.zeroing_is_automatic(),
         ..DecoderConfig::new(Format::Rfc8627, 0, settings.get("ordered"))
     }))
 }

@@ -2,11 +2,12 @@
 
 use crate::codec::Scheme;
 use crate::codec::parity::{Format, Signalling};
-use crate::element::{Suggestions, parity};
-use crate::sdp::Flow;
+use crate::element::SignalledValues;
+use crate::element::settings::parity;
+use crate::sdp::RepairFlow;
 
-pub fn describe(scheme: &Scheme, window: u64) -> Flow {
-    let mut flow = Flow::default();
+pub fn describe(scheme: &Scheme, window: u64) -> RepairFlow {
+    let mut flow = RepairFlow::default();
     let Scheme::ParityEncoder(config) = scheme else { return flow };
     flow.pt = Some(config.flow.pt);
     flow.encoding =
@@ -26,11 +27,11 @@ pub fn describe(scheme: &Scheme, window: u64) -> Flow {
     if let Some(pt) = config.row_pt {
         flow.set("x-row-pt", pt);
     }
-    parity::describe_blanks(&mut flow, &config.blanks);
+    parity::describe_zeroed(&mut flow, &config.zeroed);
     flow
 }
 
-pub fn interpret(flow: &Flow) -> Option<Suggestions> {
+pub fn interpret(flow: &RepairFlow) -> Option<SignalledValues> {
     let parameters =
         [("l", "l"), ("d", "d"), ("top", "top"), ("format", "x-format"), ("row-pt", "x-row-pt")];
     let mut values = parity::interpret(flow, &parameters);

@@ -5,18 +5,20 @@ mod signalling;
 
 use gst::glib;
 
-use crate::element::{Kind, Role, define_element};
+use crate::element::{
+    DecoderClass, ElementClass, EncoderClass, FecDecoder, FecEncoder, define_element,
+};
 
-static ENCODER: Kind = Kind {
-    role: Role::Encoder { describe: signalling::describe },
+static ENCODER: ElementClass<FecEncoder> = ElementClass {
+    subclass: EncoderClass { describe: signalling::describe },
     default_pt: 124,
     any_datagrams: true,
     properties: settings::encoder_properties,
     configure: settings::encoder,
 };
 
-static DECODER: Kind = Kind {
-    role: Role::Decoder {
+static DECODER: ElementClass<FecDecoder> = ElementClass {
+    subclass: DecoderClass {
         interpret: signalling::interpret,
         encodings: "raptorfec, flexfec-raptor, and fec-repair-flow with encoding-id 1 to 6 and an fssi",
     },
@@ -27,14 +29,14 @@ static DECODER: Kind = Kind {
 };
 
 define_element!(
-    mod encoder: "raptorfecenc", "GstRaptorFecEnc", ENCODER,
+    mod encoder: "raptorfecenc", "GstRaptorFecEnc", FecEncoder, ENCODER,
     "Raptor and RaptorQ FEC encoder",
     "Adds Raptor or RaptorQ repair packets (RFC 6681) to RTP or any datagrams: \
      ... ! rtph264pay ! raptorfecenc ! udpsink"
 );
 
 define_element!(
-    mod decoder: "raptorfecdec", "GstRaptorFecDec", DECODER,
+    mod decoder: "raptorfecdec", "GstRaptorFecDec", FecDecoder, DECODER,
     "Raptor and RaptorQ FEC decoder",
     "Recovers lost RTP packets or other datagrams from Raptor or RaptorQ (RFC 6681): \
      udpsrc ! raptorfecdec ! rtph264depay ! ..."

@@ -4,7 +4,7 @@ use gst::glib::{self, ParamSpec};
 
 use crate::codec::raptor::{DecoderConfig, EncoderConfig, Parameters, PayloadId};
 use crate::codec::{Scheme, limits};
-use crate::element::properties::{choice, flag, number};
+use crate::element::settings::properties::{choice, flag, number};
 use crate::element::{SettingError, Settings};
 
 /// RFC 6681's own example gives scheme 6 this MSBL, though it is not on the list.

@@ -2,11 +2,11 @@
 
 use crate::codec::Scheme;
 use crate::codec::raptor::PayloadId;
-use crate::element::Suggestions;
-use crate::sdp::Flow;
+use crate::element::SignalledValues;
+use crate::sdp::RepairFlow;
 
-pub fn describe(scheme: &Scheme, window: u64) -> Flow {
-    let mut flow = Flow { encoding: "raptorfec".into(), ..Flow::default() };
+pub fn describe(scheme: &Scheme, window: u64) -> RepairFlow {
+    let mut flow = RepairFlow { encoding: "raptorfec".into(), ..RepairFlow::default() };
     let Scheme::RaptorEncoder(config) = scheme else { return flow };
     let parameters = &config.parameters;
     flow.set("raptor-scheme-id", parameters.scheme);
@@ -25,7 +25,7 @@ pub fn describe(scheme: &Scheme, window: u64) -> Flow {
     flow
 }
 
-pub fn interpret(flow: &Flow) -> Option<Suggestions> {
+pub fn interpret(flow: &RepairFlow) -> Option<SignalledValues> {
     let pairs = [
         ("scheme", "raptor-scheme-id"),
         ("kmax", "kmax"),
@@ -34,7 +34,7 @@ pub fn interpret(flow: &Flow) -> Option<Suggestions> {
         ("compat", "x-compat"),
     ];
     let value = |(name, parameter)| Some((name, flow.parameter(parameter)?.to_ascii_lowercase()));
-    let mut values: Suggestions = pairs.into_iter().filter_map(value).collect();
+    let mut values: SignalledValues = pairs.into_iter().filter_map(value).collect();
     match flow.encoding.as_str() {
         "raptorfec" | "flexfec-raptor" => {}
         // RFC 6683 section 2.2. Its SDP has no parameters.

@@ -10,7 +10,7 @@ pub use read::{MAX_SIZE, flows};
 
 /// One payload type, or one `UDP/FEC` line, that may be a repair flow.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Flow {
+pub struct RepairFlow {
     /// In lower case. `raptorfec` for a bare flow.
     pub encoding: String,
     /// `None` for a bare flow, which has no RTP header.
@@ -39,7 +39,7 @@ pub struct Red {
     pub blocks: Vec<u8>,
 }
 
-impl Flow {
+impl RepairFlow {
     pub fn parameter(&self, name: &str) -> Option<&str> {
         let found = self.parameters.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
         found.map(|(_, value)| value.as_str())

@@ -1,6 +1,6 @@
 //! Finds the repair flows in a session description, or in a few lines of one.
 
-use super::{Flow, Red};
+use super::{Red, RepairFlow};
 
 /// Ten times a browser's offer with a dozen tracks.
 pub const MAX_SIZE: usize = 1 << 20;
@@ -94,7 +94,7 @@ fn is_repair(encoding: &str) -> bool {
 }
 
 /// Every flow that may be a repair flow. Fails only if the text is too large.
-pub fn flows(text: &str) -> Result<Vec<Flow>, String> {
+pub fn flows(text: &str) -> Result<Vec<RepairFlow>, String> {
     if text.len() > MAX_SIZE {
         return Err(format!("it has {} bytes, and the limit is {MAX_SIZE}", text.len()));
     }
@@ -115,7 +115,7 @@ pub fn flows(text: &str) -> Result<Vec<Flow>, String> {
     let extensions: Vec<Vec<_>> =
         sections.iter().map(|section| section.extensions().collect()).collect();
 
-    let found: Vec<Vec<Flow>> = sections.iter().map(section_flows).collect();
+    let found: Vec<Vec<RepairFlow>> = sections.iter().map(section_flows).collect();
     let has_media: Vec<_> =
         found.iter().map(|flows| flows.first().is_none_or(|flow| flow.beside_media)).collect();
     let mut all = Vec::new();
@@ -131,7 +131,7 @@ pub fn flows(text: &str) -> Result<Vec<Flow>, String> {
         for flow in flows {
             let extensions =
                 [0, sources[0]].iter().flat_map(|&at| extensions[at].clone()).collect();
-            all.push(Flow { extensions, sources: sources.clone(), ..flow });
+            all.push(RepairFlow { extensions, sources: sources.clone(), ..flow });
         }
         if all.len() > MAX_SECTIONS {
             return Err(format!("it has more than {MAX_SECTIONS} repair flows"));
@@ -140,7 +140,7 @@ pub fn flows(text: &str) -> Result<Vec<Flow>, String> {
     Ok(all)
 }
 
-fn section_flows(section: &Section) -> Vec<Flow> {
+fn section_flows(section: &Section) -> Vec<RepairFlow> {
     let (rtpmaps, fmtps) = (section.by_pt("rtpmap"), section.by_pt("fmtp"));
     let fmtp = |pt: u8| fmtps[usize::from(pt)].unwrap_or_default();
     let encodings = (0..).zip(rtpmaps).filter_map(|(pt, rtpmap): (u8, _)| {
@@ -158,15 +158,15 @@ fn section_flows(section: &Section) -> Vec<Flow> {
         .all("ssrc-group")
         .filter_map(fec_group)
         .find_map(|mut ssrcs| Some((ssrcs.next()?.parse().ok()?, ssrcs.next()?.parse().ok()?)));
-    let common = Flow {
+    let common = RepairFlow {
         window: section.all("repair-window").next().map(|text| text.chars().take(32).collect()),
         beside_media: section.formats.iter().any(|pt| repairs().all(|repair| repair.0 != *pt)),
         red,
         ssrc_group,
-        ..Flow::default()
+        ..RepairFlow::default()
     };
 
-    let rtp = repairs().map(|(pt, encoding, clock_rate)| Flow {
+    let rtp = repairs().map(|(pt, encoding, clock_rate)| RepairFlow {
         encoding: encoding.clone(),
         pt: Some(*pt),
         clock_rate: *clock_rate,
@@ -176,7 +176,7 @@ fn section_flows(section: &Section) -> Vec<Flow> {
     // RFC 6364. With RTP repair packets, the payload format's parameters replace these.
     let bare =
         section.all("fec-repair-flow").next().filter(|_| repairs().next().is_none()).map(|value| {
-            let mut flow = Flow { encoding: "raptorfec".into(), ..common.clone() };
+            let mut flow = RepairFlow { encoding: "raptorfec".into(), ..common.clone() };
             for (name, value) in parameters(value, ';') {
                 match name.as_str() {
                     "encoding-id" => flow.set("raptor-scheme-id", value),

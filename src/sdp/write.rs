@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use super::Flow;
+use super::RepairFlow;
 
-impl fmt::Display for Flow {
+impl fmt::Display for RepairFlow {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let join = |parameters: &[(String, String)], sign: &str, separator: &str| {
             let items: Vec<_> =

@@ -5,18 +5,20 @@ mod signalling;
 
 use gst::glib;
 
-use crate::element::{Kind, Role, define_element};
+use crate::element::{
+    DecoderClass, ElementClass, EncoderClass, FecDecoder, FecEncoder, define_element,
+};
 
-static ENCODER: Kind = Kind {
-    role: Role::Encoder { describe: signalling::describe },
+static ENCODER: ElementClass<FecEncoder> = ElementClass {
+    subclass: EncoderClass { describe: signalling::describe },
     default_pt: 122,
     any_datagrams: false,
     properties: settings::encoder_properties,
     configure: settings::encoder,
 };
 
-static DECODER: Kind = Kind {
-    role: Role::Decoder {
+static DECODER: ElementClass<FecDecoder> = ElementClass {
+    subclass: DecoderClass {
         interpret: signalling::interpret,
         encodings: "ulpfec, parityfec, 1d-interleaved-parityfec and x-ulpfec-00",
     },
@@ -27,7 +29,7 @@ static DECODER: Kind = Kind {
 };
 
 define_element!(
-    mod encoder: "ulpfecenc", "GstUlpFecEnc", ENCODER,
+    mod encoder: "ulpfecenc", "GstUlpFecEnc", FecEncoder, ENCODER,
     "RTP ULP and generic parity FEC encoder",
     "Adds parity packets (RFC 5109, RFC 2733, SMPTE 2022-1, RFC 6015) to RTP, with uneven \
      protection if wanted: \
@@ -35,7 +37,7 @@ define_element!(
 );
 
 define_element!(
-    mod decoder: "ulpfecdec", "GstUlpFecDec", DECODER,
+    mod decoder: "ulpfecdec", "GstUlpFecDec", FecDecoder, DECODER,
     "RTP ULP and generic parity FEC decoder",
     "Recovers lost RTP packets from parity packets (RFC 5109, RFC 2733, SMPTE 2022-1, RFC 6015): \
      udpsrc ! ulpfecdec ! rtph264depay ! ..."

@@ -5,8 +5,9 @@ use gst::glib::{self, ParamSpec};
 use crate::codec::Scheme;
 use crate::codec::parity::{Carriage, Code, DecoderConfig, EncoderConfig, Format, Top};
 use crate::codec::receive::Delivery;
-use crate::element::properties::{choice, flag, number, optional_pt, text};
-use crate::element::{SettingError, Settings, parity};
+use crate::element::settings::parity;
+use crate::element::settings::properties::{choice, flag, number, optional_pt, text};
+use crate::element::{SettingError, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpFecUlpFormat")]
@@ -47,7 +48,7 @@ fn common_properties() -> Vec<ParamSpec> {
             "Payload type of RED: needed for carriage=red; with shared-sequence, every packet is \
              wrapped as browsers do (-1 = none)",
         ),
-        parity::blanks_property(),
+        parity::zero_extensions_property(),
     ]
 }
 
@@ -158,7 +159,7 @@ pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
     Ok(Scheme::ParityEncoder(EncoderConfig {
         carriage,
         flow,
-        blanks: settings.blanks(carriage.shares_sequence())?,
+        zeroed: settings.zeroed(carriage.shares_sequence())?,
         send_media,
         mtu: settings.number("mtu", 28..=65_535)?,
         ..EncoderConfig::new(format, code(settings, format)?, flow.pt)
@@ -171,7 +172,7 @@ pub fn decoder(settings: &Settings) -> Result<Scheme, SettingError> {
     Ok(Scheme::ParityDecoder(DecoderConfig {
         pts: settings.repair_pts(None)?,
         carriage,
-        blanks: settings.blanks(shared_sequence)?,
+        zeroed: settings.zeroed(shared_sequence)?,
         delivery: Delivery {
             ordered,
             shared_sequence,

@@ -2,16 +2,17 @@
 
 use crate::codec::Scheme;
 use crate::codec::parity::{Carriage, Format};
-use crate::element::{Suggestions, parity};
-use crate::sdp::{Flow, Red};
+use crate::element::SignalledValues;
+use crate::element::settings::parity;
+use crate::sdp::{Red, RepairFlow};
 
 const INTERLEAVED: &str = "1d-interleaved-parityfec";
 
 /// The draft defines no name, and `ulpfec` would mislead a receiver of RFC 5109.
 const ULP_00: &str = "x-ulpfec-00";
 
-pub fn describe(scheme: &Scheme, window: u64) -> Flow {
-    let mut flow = Flow::default();
+pub fn describe(scheme: &Scheme, window: u64) -> RepairFlow {
+    let mut flow = RepairFlow::default();
     let Scheme::ParityEncoder(config) = scheme else { return flow };
     flow.pt = Some(config.flow.pt);
     flow.encoding = match config.format {
@@ -44,11 +45,11 @@ pub fn describe(scheme: &Scheme, window: u64) -> Flow {
         }
         Carriage::Red { pt } => flow.red = Some(Red { pt, blocks: vec![config.flow.pt] }),
     }
-    parity::describe_blanks(&mut flow, &config.blanks);
+    parity::describe_zeroed(&mut flow, &config.zeroed);
     flow
 }
 
-pub fn interpret(flow: &Flow) -> Option<Suggestions> {
+pub fn interpret(flow: &RepairFlow) -> Option<SignalledValues> {
     let format = match flow.encoding.as_str() {
         "ulpfec" => "rfc5109",
         "parityfec" => "rfc2733",

@@ -27,7 +27,7 @@ fn the_demo_repairs_a_video_file() {
         "ffmpeg -nostdin -v error -y -f lavfi -i testsrc2=d=3 -f lavfi -i sine=d=3 -pix_fmt yuv420p 'a clip.mp4'",
     );
     let output = run(&example("demo", "'a clip.mp4' --seconds 1.5 --loss 2 --picture demo.png"));
-    let kernel = gstrtpfec::codec::kernel::Kernel::active().name();
+    let kernel = gstrtpfec::codec::math::kernel::Kernel::active().name();
     assert!(output.contains(&format!("kernel {kernel}")) && output.contains("gst-launch-1.0"));
     assert!(row(&output, "no FEC")[3] < 45.0, "{output}");
     for pair in ["ulpfec ", "flexfec ", "raptorfec "] {

@@ -8,6 +8,7 @@ mod docs;
 mod examples;
 mod examples_in_specs;
 mod flexfec;
+mod log;
 mod pairs;
 mod peers;
 mod pipelines;

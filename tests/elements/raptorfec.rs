@@ -1,7 +1,7 @@
 //! What only `raptorfecenc` and `raptorfecdec` do.
 
 use gst::prelude::*;
-use gstrtpfec::codec::raptor::{Fountain, Path, repair_symbols};
+use gstrtpfec::codec::raptor::{Fountain, Path, PlainBlock};
 
 use crate::pairs::{PAIRS, Pair};
 use crate::shared;
@@ -20,7 +20,9 @@ fn raptor_vectors() {
         let block: Vec<u8> = (0..16 * k).map(|i| (7 * i + i / 16) as u8).collect();
         for path in [Path::Rows, Path::Crate] {
             assert_eq!(
-                repair_symbols((Fountain::Raptor, k), (&block, 16), &[esi], path).unwrap(),
+                PlainBlock { fountain: Fountain::Raptor, k, bytes: &block, size: 16 }
+                    .repair_symbols(&[esi], path)
+                    .unwrap(),
                 [hex(symbol)],
                 "{line}"
             );
@@ -39,12 +41,13 @@ fn raptorq_vectors_of_an_independent_implementation() {
         let expected: Vec<_> =
             text.lines().map(|line| hex(line.split_once(':').unwrap().1.trim())).collect();
         for path in [Path::Crate, Path::Rows].into_iter().take(if k <= 1000 { 2 } else { 1 }) {
-            let symbols = repair_symbols(
-                (Fountain::RaptorQ, k),
-                (&raw[..64 * k as usize], 64),
-                &Vec::from_iter(k..k + 10),
-                path,
-            );
+            let symbols = PlainBlock {
+                fountain: Fountain::RaptorQ,
+                k,
+                bytes: &raw[..64 * k as usize],
+                size: 64,
+            }
+            .repair_symbols(&Vec::from_iter(k..k + 10), path);
             assert!(symbols.unwrap() == expected, "K={k} by {path:?}");
         }
     }
@@ -299,19 +302,15 @@ fn schemes_1_to_4_report_an_rtp_gap_that_they_give_up() {
 /// Found by the `raptor_decoder` fuzz target: it asked to be woken once a window for ever.
 #[test]
 fn a_decoder_that_has_only_seen_strays_needs_no_waking() {
-    use gstrtpfec::codec::{Arrival, Config, Endpoint, Inlet, Scheme, raptor};
+    use gstrtpfec::codec::{Arrival, Config, Endpoint, InputPad, Scheme, raptor};
     let config = raptor::DecoderConfig {
         parameters: raptor::Parameters::new(2),
         pts: Default::default(),
         ordered: true,
     };
-    let mut decoder = Endpoint::new(Config {
-        scheme: Scheme::RaptorDecoder(config),
-        window: MS,
-        rate: Default::default(),
-    });
-    decoder.handle_packet(vec![1], Arrival::new(Inlet::Media(0), Some(0)));
-    assert_eq!(decoder.poll_timeout(), None);
+    let mut decoder = Endpoint::new(Config::new(Scheme::RaptorDecoder(config), MS));
+    decoder.handle_packet(vec![1], Arrival::new(InputPad::Media(0), Some(0)));
+    assert_eq!(decoder.next_timeout(), None);
 }
 
 #[test]

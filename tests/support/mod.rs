@@ -3,6 +3,8 @@
 #![allow(dead_code, unused_imports)]
 
 pub mod capture;
+pub mod clock;
+pub mod gate;
 pub mod link;
 pub mod media;
 pub mod rig;

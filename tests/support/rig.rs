@@ -72,7 +72,8 @@ impl Packet {
 struct Seen {
     packets: Vec<Packet>,
     events: Vec<(&'static str, gst::Event)>,
-    lists: usize,
+    /// The length of each list.
+    lists: Vec<usize>,
 }
 
 /// An element, or a bin of several, from a `gst-launch-1.0` description.
@@ -122,6 +123,7 @@ pub struct Rig {
     pub outputs: BTreeMap<&'static str, gst::Pad>,
     seen: Arc<(Mutex<Seen>, Condvar)>,
     bus: gst::Bus,
+    pipeline: Option<gst::Pipeline>,
 }
 
 impl Rig {
@@ -132,6 +134,16 @@ impl Rig {
 
     pub fn with_pads(description: &str, pads: &[&'static str]) -> Self {
         Self::prepare(description, pads).started()
+    }
+
+    /// A started element that is part of a pipeline, where an ordered decoder pushes from another
+    /// thread.
+    pub fn in_pipeline(description: &str, pads: &[&'static str]) -> Self {
+        let (element, pipeline) = (make(description), gst::Pipeline::new());
+        pipeline.add(&element).unwrap();
+        let mut rig = Self::link_up(element, pads);
+        rig.pipeline = Some(pipeline);
+        rig.started()
     }
 
     /// An element that is linked, and not yet started.
@@ -159,6 +171,7 @@ impl Rig {
             outputs: BTreeMap::new(),
             seen: Arc::default(),
             bus: gst::Bus::new(),
+            pipeline: None,
         };
         rig.element.set_bus(Some(&rig.bus));
         [MAIN].iter().chain(pads).for_each(|pad| rig.link(pad));
@@ -217,7 +230,8 @@ impl Rig {
             .chain_list_function(move |_, _, list| {
                 let mut seen = lists.0.lock().unwrap();
                 seen.packets.extend(list.iter().map(|buffer| Packet::from_buffer(buffer, name)));
-                seen.lists += 1;
+                seen.lists.push(list.len());
+                lists.1.notify_all();
                 Ok(gst::FlowSuccess::Ok)
             })
             .event_function(move |_, _, event| {
@@ -324,7 +338,15 @@ impl Rig {
     }
 
     pub fn lists(&self) -> usize {
-        self.seen.0.lock().unwrap().lists
+        self.list_lengths().len()
+    }
+
+    pub fn list_lengths(&self) -> Vec<usize> {
+        self.seen.0.lock().unwrap().lists.clone()
+    }
+
+    pub fn event_types(&self, pad: &str) -> Vec<gst::EventType> {
+        self.events(pad).iter().map(|event| event.type_()).collect()
     }
 
     /// The events that have come out of a pad.

@@ -11,7 +11,7 @@ pub enum Top {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum GroupKind {
     Row {
         /// Columns protect the same packets.
         with_columns: bool,
@@ -24,7 +24,7 @@ pub enum Kind {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Group {
-    pub kind: Kind,
+    pub kind: GroupKind,
     /// Ascending, counted in packets from the start of the period. They may reach into later ones.
     pub offsets: Vec<usize>,
     /// Its repair packet follows the packet at this offset.
@@ -74,13 +74,13 @@ impl Code {
         let columns = usize::from(l);
         let rows = if top == Top::Row { 1 } else { usize::from(d) };
         let row = |row: usize| Group {
-            kind: Kind::Row { with_columns: top == Top::TwoD },
+            kind: GroupKind::Row { with_columns: top == Top::TwoD },
             offsets: (row * columns..(row + 1) * columns).collect(),
             due: (row + 1) * columns - 1,
             level: 0,
         };
         let column = |column: usize| Group {
-            kind: Kind::Column { stride: l },
+            kind: GroupKind::Column { stride: l },
             offsets: (column..rows * columns).step_by(columns).collect(),
             due: rows * columns - 1,
             level: 0,
@@ -97,10 +97,10 @@ impl Code {
     /// L, D and the type of protection, if it is a grid. With rows alone, D is 1.
     pub fn as_grid(&self) -> Option<(usize, usize, Top)> {
         let (l, top) = match (self.groups.first()?.kind, self.groups.last()?.kind) {
-            (Kind::Row { .. }, Kind::Column { stride }) => (stride.into(), Top::TwoD),
-            (_, Kind::Column { stride }) => (stride.into(), Top::Column),
-            (_, Kind::Row { .. }) => (self.period, Top::Row),
-            (_, Kind::Mask) => return None,
+            (GroupKind::Row { .. }, GroupKind::Column { stride }) => (stride.into(), Top::TwoD),
+            (_, GroupKind::Column { stride }) => (stride.into(), Top::Column),
+            (_, GroupKind::Row { .. }) => (self.period, Top::Row),
+            (_, GroupKind::Mask) => return None,
         };
         Some((l, self.period / l, top))
     }
@@ -128,8 +128,6 @@ impl Code {
     pub(super) fn levels(&self) -> &[Range<usize>] {
         &self.levels
     }
-
-    #[inline(always)]
     pub(super) fn place(&self, offset: usize) -> &Place {
         &self.places[offset]
     }

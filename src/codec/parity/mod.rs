@@ -1,33 +1,23 @@
 //! XOR parity: every format of `ulpfec` and `flexfec`.
 //!
-//! A [`Code`] says which packets form groups, `block` sums them as they pass, `wire` lays the sums
-//! out, and `carrier` sends them;
-//! `protection` says when a block ends. `equations` turns received sums back into packets.
+//! A repair packet is the XOR of a group of media packets, and so gives back any one of them. A
+//! [`Code`] says which packets form groups, `rules` which of their bytes count, and `wire` how each
+//! format lays the sum out.
 
-mod block;
-mod carrier;
 mod code;
-mod decoder;
-mod design;
-mod encoder;
-mod equation;
-mod equations;
-mod history;
-mod pending;
-mod protection;
+mod decode;
+mod encode;
 pub mod red;
-mod round;
-mod sum;
+mod rules;
 mod text;
-mod trust;
 pub mod wire;
 
 use std::sync::Arc;
 
 pub use code::{Code, Top};
-pub(super) use decoder::Decoder;
-pub(super) use encoder::Encoder;
-pub use sum::Blanks;
+pub(super) use decode::Decoder;
+pub(super) use encode::Encoder;
+pub use rules::ZeroedExtensions;
 pub use text::TextError;
 pub use wire::{Format, Signalling};
 
@@ -72,7 +62,7 @@ pub struct EncoderConfig {
     pub flow: FlowConfig,
     /// For rows, where the payload type is all that tells them from columns.
     pub row_pt: Option<u8>,
-    pub blanks: Blanks,
+    pub zeroed: ZeroedExtensions,
     pub send_media: bool,
     /// One block takes the packets of all SSRCs.
     pub multi_ssrc: bool,
@@ -92,7 +82,7 @@ impl EncoderConfig {
             carriage: Carriage::Separate,
             flow: FlowConfig { pt, ssrc: None, repair_pads: 0 },
             row_pt: None,
-            blanks: Blanks::default(),
+            zeroed: ZeroedExtensions::default(),
             send_media: true,
             multi_ssrc: false,
             retransmit: false,
@@ -110,9 +100,9 @@ pub struct DecoderConfig {
     pub carriage: Carriage,
     /// For packets that do not carry their geometry.
     pub grid: Option<wire::OutOfBand>,
-    pub blanks: Blanks,
-    /// The blanks hold only if the packets turn out to be draft-03's.
-    pub blanks_if_draft_03: bool,
+    pub zeroed: ZeroedExtensions,
+    /// The zeroed extensions hold only if the packets turn out to be draft-03's.
+    pub zeroed_if_draft_03: bool,
     pub delivery: Delivery,
 }
 
@@ -124,8 +114,8 @@ impl DecoderConfig {
             pts: [pt].into_iter().collect(),
             carriage: Carriage::Separate,
             grid: None,
-            blanks: Blanks::default(),
-            blanks_if_draft_03: false,
+            zeroed: ZeroedExtensions::default(),
+            zeroed_if_draft_03: false,
             delivery: Delivery { ordered, ..Delivery::default() },
         }
     }

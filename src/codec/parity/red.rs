@@ -56,18 +56,23 @@ fn header_with<P: Packet>(packet: &P, header: &Header, pt: u8) -> Vec<u8> {
 /// The primary block as a packet of its own.
 pub fn unwrap<P: Packet>(packet: P, header: &Header, blocks: &Blocks) -> P {
     let prefix = header_with(&packet, header, blocks.primary_pt);
-    packet.splice(&prefix, blocks.primary_start..header.length, &[])
+    packet.reframe(&prefix, blocks.primary_start..header.length, &[])
 }
 
-/// The packet as a primary block under the number `seq`, behind blocks of payload type `block_pt`.
-/// Their timestamp offset is zero (RFC 5109 section 10.3).
-pub fn wrap<P: Packet>(
-    packet: P,
-    header: &Header,
-    (red_pt, seq): (u8, u16),
-    (block_pt, blocks): (u8, &[Vec<u8>]),
-) -> P {
-    let mut prefix = header_with(&packet, header, red_pt);
+/// What [`wrap`] puts around a packet.
+pub struct Wrapping {
+    pub red_pt: u8,
+    /// The number under which the packet leaves.
+    pub seq: u16,
+    pub block_pt: u8,
+    /// Their timestamp offset is zero (RFC 5109 section 10.3).
+    pub blocks: Vec<Vec<u8>>,
+}
+
+/// The packet as a primary block, behind redundant ones.
+pub fn wrap<P: Packet>(packet: P, header: &Header, wrapping: &Wrapping) -> P {
+    let Wrapping { red_pt, seq, block_pt, blocks } = wrapping;
+    let mut prefix = header_with(&packet, header, *red_pt);
     prefix[2..4].copy_from_slice(&seq.to_be_bytes());
     for block in blocks {
         prefix.push(FOLLOWS | block_pt);
@@ -75,7 +80,7 @@ pub fn wrap<P: Packet>(
     }
     prefix.push(header.fixed.pt);
     blocks.iter().for_each(|block| prefix.extend_from_slice(block));
-    packet.splice(&prefix, header.payload.start..header.length, &[])
+    packet.reframe(&prefix, header.payload.start..header.length, &[])
 }
 
 #[cfg(test)]
@@ -87,7 +92,8 @@ mod tests {
         let extension = [0xbe, 0xde, 0, 1, 0x10, 7, 0, 0];
         let packet = [&[0xb0, 0x8b, 0, 5][..], &[1; 8], &extension, &[8, 9, 0, 2]].concat();
         let header = packet.read(Header::parse).unwrap();
-        let red = wrap(packet.clone(), &header, (100, 5), (127, &[vec![4; 354]]));
+        let wrapping = Wrapping { red_pt: 100, seq: 5, block_pt: 127, blocks: vec![vec![4; 354]] };
+        let red = wrap(packet.clone(), &header, &wrapping);
         assert_eq!(red[..2], [0xb0, 0x80 | 100]);
         assert_eq!(red[20..25], [0xff, 0, 1, 0x62, 0x0b]);
 

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::code::{ALL_BYTES, Code, Group, Kind};
+use super::code::{ALL_BYTES, Code, Group, GroupKind};
 
 /// Bounds the period, the offsets and the number of groups.
 const MAX_MASK_ITEMS: usize = 255;
@@ -64,7 +64,7 @@ impl Code {
                 last - first + 1,
                 first + reach - 1
             );
-            groups.push(Group { kind: Kind::Mask, offsets, due: last, level: 0 });
+            groups.push(Group { kind: GroupKind::Mask, offsets, due: last, level: 0 });
         }
         let code = Self::new(period, groups, vec![ALL_BYTES]);
         let open = code.span().div_ceil(period) * code.groups().len();
@@ -115,7 +115,7 @@ impl Code {
         let period = sizes[sizes.len() - 1];
         let groups = sizes.iter().enumerate().flat_map(|(level, &size)| {
             (0..period).step_by(size).map(move |first| Group {
-                kind: Kind::Mask,
+                kind: GroupKind::Mask,
                 offsets: (first..first + size).collect(),
                 due: first + size - 1,
                 level,

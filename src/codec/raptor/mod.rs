@@ -4,27 +4,14 @@
 //! `generator` gets those rows from the crates; with them, encoding is a multiply-add for each
 //! packet and decoding solves for the lost symbols only. Large blocks go to the crates whole.
 
-mod adu;
-mod block;
-mod flows_blocks;
-mod flows_decoder;
-mod flows_encoder;
-mod fountain;
-mod generator;
+mod code;
+mod decode;
+mod encode;
 mod parameters;
 mod payload_id;
-mod protection;
-mod recovery;
-mod repair_set;
-mod selection;
-mod sequenced_decoder;
-mod sequenced_encoder;
-mod source_block;
-#[cfg(test)]
-mod tests;
 
-pub use block::{Path, repair_symbols};
-pub use fountain::Fountain;
+pub use code::fountain::Fountain;
+pub use code::symbols::{Path, PlainBlock};
 pub use parameters::{Parameters, PayloadId};
 
 use super::context::Codec;
@@ -53,17 +40,14 @@ pub struct DecoderConfig {
 
 pub(super) fn encoder<P: Packet>(config: EncoderConfig) -> Box<dyn Codec<P>> {
     match config.parameters.is_sequenced() {
-        true => Box::new(sequenced_encoder::Encoder::new(config)),
-        false => Box::new(flows_encoder::Encoder::new(config)),
+        true => Box::new(encode::sequenced::Encoder::new(config)),
+        false => Box::new(encode::flows::Encoder::new(config)),
     }
 }
 
 pub(super) fn decoder<P: Packet>(config: DecoderConfig) -> Box<dyn Codec<P>> {
     match config.parameters.is_sequenced() {
-        true => Box::new(sequenced_decoder::Decoder::new(config)),
-        false => Box::new(flows_decoder::Decoder::new(config)),
+        true => Box::new(decode::sequenced::Decoder::new(config)),
+        false => Box::new(decode::flows::Decoder::new(config)),
     }
 }
-
-/// A list about a block's lost packets, of which there are seldom more than a few.
-type Few<T> = smallvec::SmallVec<[T; 4]>;

@@ -86,7 +86,6 @@ impl Parameters {
     }
 
     /// The symbols that a packet of `length` bytes takes.
-    #[inline]
     pub(super) fn symbols(&self, length: usize) -> u32 {
         match self.symbol_size {
             0 => 1,
@@ -96,19 +95,16 @@ impl Parameters {
     }
 
     /// T in a block whose longest packet has `longest` bytes.
-    #[inline]
     pub(super) fn size_for(&self, longest: usize) -> usize {
         if self.symbol_size == 0 { longest + ADU_HEADER } else { self.symbol_size }
     }
 
     /// Whether there can be a block of `sbl` symbols of `size` bytes.
-    #[inline]
     pub fn holds(&self, sbl: u32, size: usize) -> bool {
         (1..=self.kmax).contains(&sbl) && self.k(sbl) as usize * size <= limits::BLOCK_BYTES
     }
 
     /// Whether a block and a repair packet have room for a packet of `length` bytes.
-    #[inline]
     pub(super) fn can_protect(&self, length: usize) -> bool {
         let (symbols, size) = (self.symbols(length), self.size_for(length));
         self.holds(symbols, size) && symbols as usize * size + REPAIR_HEADERS <= limits::DATAGRAM

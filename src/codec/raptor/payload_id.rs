@@ -9,7 +9,7 @@
 use super::{Parameters, PayloadId};
 use crate::codec::packet::Bytes;
 use crate::codec::reader::{Reader, put};
-use crate::codec::rtp::Fixed;
+use crate::codec::rtp::FixedHeader;
 
 pub const TRAILER: usize = 4;
 
@@ -49,10 +49,10 @@ pub struct RepairId {
 
 /// A repair packet as read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Repair {
+pub struct RepairSymbols {
     pub id: RepairId,
     /// `None` for bare UDP/FEC.
-    pub header: Option<Fixed>,
+    pub header: Option<FixedHeader>,
     /// Where the symbols start, how long each is, and how many there are.
     pub start: usize,
     pub size: usize,
@@ -83,14 +83,13 @@ impl RepairId {
     }
 }
 
-impl Repair {
+impl RepairSymbols {
     /// `None` unless it is whole symbols of a block that these parameters allow. So nothing that
     /// passes can break the crates' preconditions.
     pub fn read(parameters: &Parameters, bytes: Bytes) -> Option<Self> {
         let (header, payload) = match parameters.repair_rtp {
-            true => {
-                Fixed::parse(bytes).and_then(|fixed| Some((Some(fixed), fixed.payload(bytes)?)))?
-            }
+            true => FixedHeader::parse(bytes)
+                .and_then(|fixed| Some((Some(fixed), fixed.payload(bytes)?)))?,
             false => (None, 0..bytes.len()),
         };
         let prefix = bytes.prefix(payload.end.min(payload.start + 7));
@@ -125,7 +124,7 @@ fn vectors() {
         id.write(&parameters, &mut packet);
         assert_eq!(packet, expected);
         packet.extend([0; 8]);
-        let read = |packet: &Vec<u8>| packet.read(|bytes| Repair::read(&parameters, bytes));
+        let read = |packet: &Vec<u8>| packet.read(|bytes| RepairSymbols::read(&parameters, bytes));
         assert_eq!(read(&packet).map(|repair| (repair.id, repair.count)), Some((id, 1)));
         packet.pop();
         assert_eq!(read(&packet), None);

@@ -4,7 +4,7 @@
 //! So a missing number that no mask names was repair, provided that the masks which would have
 //! named it have all come.
 
-use super::window::{Slot, State, Window};
+use super::window::{Slot, SlotState, Window};
 use crate::codec::rtp::Index;
 
 /// The furthest that a repair run can end from a number of its batch: two masks' reach.
@@ -21,21 +21,22 @@ pub fn was_repair<P>(window: &Window<P>, last_chance: bool) -> bool {
 
     // Several numbers in mid-frame may be the end of a batch and its repair, and several before
     // media a whole small batch with its repair.
-    let in_run = before.state == State::Filler;
+    let in_run = before.state == SlotState::Filler;
     let batch_ended = in_run || (before.is_whole() && before.head.marker());
-    if is_unnamed(before) || (end - first > 1 && !(batch_ended && after.state == State::Filler)) {
+    if is_unnamed(before) || (end - first > 1 && !(batch_ended && after.state == SlotState::Filler))
+    {
         return false;
     }
     // Chromium's repair can lag by several frames, so a run next to the gap need not be its own.
     // The masks must have moved past it, or, if time is up, as far as the media before it.
-    let media = |at: &Index| window.get(*at).is_none_or(|slot| slot.state != State::Filler);
+    let media = |at: &Index| window.get(*at).is_none_or(|slot| slot.state != SlotState::Filler);
     let named =
         |at: Option<Index>| at.filter(|&at| window.get(at).is_some_and(|slot| slot.covered));
     match named((end..end + REACH).find(media)) {
         Some(next) => next_run_is_complete(window, next, last_chance),
         None => {
             last_chance
-                && after.state == State::Filler
+                && after.state == SlotState::Filler
                 && named((first - REACH..first).rfind(media)).is_some()
                 && next_run_is_complete(window, end, true)
         }
@@ -43,7 +44,7 @@ pub fn was_repair<P>(window: &Window<P>, last_chance: bool) -> bool {
 }
 
 fn is_unnamed<P>(slot: &Slot<P>) -> bool {
-    slot.state == State::Missing && !slot.covered
+    slot.state == SlotState::Missing && !slot.covered
 }
 
 /// Whether a run of repair packets follows `from`, with no number unaccounted for up to its end.
@@ -53,7 +54,7 @@ fn next_run_is_complete<P>(window: &Window<P>, from: Index, open: bool) -> bool 
     for at in from..from + REACH {
         match window.get(at) {
             None => return in_run && open,
-            Some(slot) if slot.state == State::Filler => in_run = true,
+            Some(slot) if slot.state == SlotState::Filler => in_run = true,
             Some(slot) if is_unnamed(slot) => return false,
             Some(_) if in_run => return true,
             Some(_) => {}

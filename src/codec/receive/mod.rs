@@ -1,23 +1,31 @@
-//! What all decoders share: the packet window, in-order release, and following RTP streams
-//! through gaps and restarts.
+//! What all decoders share: the packet window, release in order, the RTP streams with their gaps
+//! and restarts, and the store of equations.
 
+mod classify;
+mod elimination;
+mod equations;
 mod holes;
+mod missing_repair;
 mod owner;
+mod receiver;
 mod release;
-mod sort;
+mod ssrc_mix;
 mod stream;
 mod streams;
 mod sweep;
-mod watch;
 mod window;
 
-pub(super) use owner::{Claim, Owners};
-pub(super) use release::emit_lost;
-pub(super) use sort::Sort;
+pub(super) use classify::PacketClass;
+pub(super) use elimination::{Eliminator, Recipe, System};
+pub(super) use equations::{Equation, EquationId, EquationStore, Unknown};
+pub(super) use missing_repair::MissingRepairDetector;
+pub(super) use owner::Claim;
+pub(super) use receiver::{Receiver, untimed_step};
+pub(super) use release::{MAX_LOSS_EVENTS, Next, Release, Start};
+pub(super) use ssrc_mix::SsrcMix;
 pub(super) use stream::Lookup;
-pub(super) use streams::{Position, StreamId, Streams};
-pub(super) use watch::Watch;
-pub(super) use window::{Slot, State, Window};
+pub(super) use streams::{Position, RecoveredPacket, StreamId, Streams};
+pub(super) use window::{Slot, SlotState, Window};
 
 /// How packets leave a decoder.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -3,23 +3,25 @@
 use std::collections::VecDeque;
 
 use super::streams::Streams;
-use crate::codec::context::{Context, Inlet};
+use crate::codec::context::{Context, InputPad};
 use crate::codec::limits::MAX_DROPOUT;
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::rtp::{self, Index};
-use crate::codec::send::Naming;
+use crate::codec::send::SsrcRule;
 use crate::codec::time::Nanos;
 
 /// Repair packets that may wait for their media.
 const ORPHANS: usize = 256;
 
+const NO_OWNER: &str = "no stream has the packets that it covers";
+
 /// What a repair packet says of its media.
 pub struct Claim {
-    pub inlet: Inlet,
+    pub pad: InputPad,
     /// The repair packet's own.
     pub ssrc: u32,
-    pub naming: Naming,
+    pub ssrc_rule: SsrcRule,
     pub base: u16,
     pub span: usize,
     /// The SSRC is part of what it protects, so a wrong guess would be caught.
@@ -28,9 +30,9 @@ pub struct Claim {
 
 pub struct Owners<P> {
     /// Pads whose repair packets have had their media's SSRC, or, if true, the derived one.
-    habits: Vec<(Inlet, bool)>,
+    habits: Vec<(InputPad, bool)>,
     /// Each with its base and its time.
-    orphans: VecDeque<(P, Inlet, u16, Nanos)>,
+    orphans: VecDeque<(P, InputPad, u16, Nanos)>,
     retrying: bool,
 }
 
@@ -51,16 +53,16 @@ impl<P: Packet> Owners<P> {
         cx: &mut Context<P>,
     ) -> Option<u32> {
         let name = |derived| if derived { rtp::derived_ssrc(claim.ssrc) } else { claim.ssrc };
-        let anonymous = claim.ssrc == 0 && claim.naming != Naming::Media;
+        let anonymous = claim.ssrc == 0 && claim.ssrc_rule != SsrcRule::Media;
         if !anonymous {
             if let Some(derived) = [true, false].into_iter().find(|&d| streams.knows(name(d))) {
-                if !self.habits.contains(&(claim.inlet, derived)) {
-                    self.habits.push((claim.inlet, derived));
+                if !self.habits.contains(&(claim.pad, derived)) {
+                    self.habits.push((claim.pad, derived));
                 }
                 return Some(name(derived));
             }
             // The first sign of a new stream.
-            if let Some(&(_, derived)) = self.habits.iter().rfind(|habit| habit.0 == claim.inlet) {
+            if let Some(&(_, derived)) = self.habits.iter().rfind(|habit| habit.0 == claim.pad) {
                 return Some(name(derived));
             }
         }
@@ -81,21 +83,21 @@ impl<P: Packet> Owners<P> {
         });
         match (near.next(), near.next()) {
             (Some(stream), None) => return Some(stream.ssrc),
-            (Some(_), Some(_)) => cx.discard(Warning::Mismatch(
+            (Some(_), Some(_)) => cx.reject(Warning::Mismatch(
                 "their SSRC does not tell which of several streams they protect; \
                  leave ssrc unset on the encoder, or give each stream its own pair",
             )),
             // These formats can be decoded with no media at all.
-            _ if claim.naming == Naming::Media && known().next().is_none() => {
-                return Some(name(matches!(claim.inlet, Inlet::Media(_))));
+            _ if claim.ssrc_rule == SsrcRule::Media && known().next().is_none() => {
+                return Some(name(matches!(claim.pad, InputPad::Media(_))));
             }
-            _ if self.retrying => cx.stats.discarded += 1,
+            _ if self.retrying => cx.discard(NO_OWNER),
             _ => {
                 if self.orphans.len() == ORPHANS {
                     self.orphans.pop_front();
-                    cx.stats.discarded += 1;
+                    cx.discard(NO_OWNER);
                 }
-                self.orphans.push_back((packet.clone(), claim.inlet, claim.base, cx.now));
+                self.orphans.push_back((packet.clone(), claim.pad, claim.base, cx.now));
             }
         }
         None
@@ -103,22 +105,17 @@ impl<P: Packet> Owners<P> {
 
     /// A repair packet that came before its media, to be tried once more now that the media has
     /// reached `seq`. Call until there is none.
-    #[inline(always)]
-    pub fn adopt(&mut self, seq: u16, cx: &mut Context<P>) -> Option<(P, Inlet)> {
+    pub fn adopt(&mut self, seq: u16, cx: &mut Context<P>) -> Option<(P, InputPad)> {
         self.retrying = false;
-        if self.orphans.is_empty() { None } else { self.take_orphan(seq, cx) }
-    }
 
-    #[cold]
-    fn take_orphan(&mut self, seq: u16, cx: &mut Context<P>) -> Option<(P, Inlet)> {
         while self.orphans.front()?.3 + cx.retention() < cx.now {
             self.orphans.pop_front();
-            cx.stats.discarded += 1;
+            cx.discard(NO_OWNER);
         }
         let reached = |base: u16| seq.wrapping_sub(base) <= MAX_DROPOUT as u16;
-        let (packet, inlet, ..) =
+        let (packet, pad, ..) =
             self.orphans.remove(self.orphans.iter().position(|orphan| reached(orphan.2))?)?;
         self.retrying = true;
-        Some((packet, inlet))
+        Some((packet, pad))
     }
 }

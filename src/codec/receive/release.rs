@@ -1,156 +1,96 @@
-//! Moves a stream's cursor: releases packets in order, and gives up gaps.
+//! The release policy of all decoders: when a packet leaves, and when a gap is given up.
+//!
+//! The first packet waits one window for any that were sent before it. After that, packets leave
+//! as soon as nothing before them is missing, and a gap is given up one window after it was seen.
+//! Without `ordered`, packets leave as they come, and the same walk only keeps the counters.
 
 use super::Delivery;
-use super::holes;
-use super::window::{State, Window};
+use super::window::{Slot, SlotState};
 use crate::codec::context::Context;
-use crate::codec::output::Output;
 use crate::codec::packet::Packet;
-use crate::codec::rtp::Index;
+use crate::codec::rtp::PacketName;
 use crate::codec::time::Nanos;
 
 /// A longer gap is reported by its first numbers only.
-const MAX_EVENTS: u32 = 256;
+pub const MAX_LOSS_EVENTS: u32 = 256;
 
-#[derive(Default)]
-pub struct Release {
-    /// Since when the first packet waits for any that were sent before it.
-    opened: Nanos,
-    started: bool,
-    /// A packet has left.
-    flowing: bool,
-    /// Numbers given up since the last packet.
-    gap: u32,
-    /// The time of the packet before the gap, and each missing packet's share of the gap.
-    spacing: (Nanos, Nanos),
-    /// Numbers closed up so far.
-    shift: u16,
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Start {
+    #[default]
+    NoPacketYet,
+    WaitingSince(Nanos),
+    Started,
 }
 
-impl Release {
-    pub fn open(&mut self, now: Nanos) {
-        self.opened = now;
-    }
+/// What stands at the first place of a sequence that is neither released nor given up.
+pub enum Next {
+    Nothing,
+    Ready,
+    MissingSince(Nanos),
+}
 
-    pub fn has_started(&self) -> bool {
-        self.started
-    }
+/// Packets in the order in which they were sent. A sequence implements the first four methods,
+/// which say how it is laid out, and gets the policy from the others.
+pub trait Release<P: Packet> {
+    fn delivery(&self) -> Delivery;
 
-    /// Releases what is due.
-    #[inline(always)]
-    pub fn run<P: Packet>(&mut self, window: &mut Window<P>, how: Delivery, cx: &mut Context<P>) {
-        if !self.started {
-            let start = self.opened + cx.window;
-            if start > cx.now {
-                return cx.wake_at(start);
+    fn start(&mut self) -> &mut Start;
+
+    fn next(&self) -> Next;
+
+    /// Moves on by one place: emits its packet if `ordered`, or gives it up. With `early`, its time
+    /// was not up yet.
+    fn step(&mut self, early: bool, cx: &mut Context<P>);
+
+    /// Releases what is due, and asks to be woken when more will be.
+    fn release_due(&mut self, cx: &mut Context<P>) {
+        match *self.start() {
+            Start::NoPacketYet => return,
+            Start::WaitingSince(since) if since + cx.window > cx.now => {
+                return cx.wake_at(since + cx.window);
             }
-            self.started = true;
+            _ => *self.start() = Start::Started,
         }
-        while let Some(slot) = window.get(window.cursor) {
-            if slot.state == State::Missing {
-                // Out of order, a gap holds nothing up, so it may stay open as long as it can
-                // still be filled.
-                let patient = !how.ordered && !how.partial;
-                let deadline = slot.since + if patient { cx.retention() } else { cx.window };
-                if deadline > cx.now && !(how.shared_sequence && holes::was_repair(window, false)) {
-                    return cx.wake_at(deadline);
+        // Out of order, a gap holds nothing up, so it may stay open as long as it can be filled.
+        let Delivery { ordered, partial, .. } = self.delivery();
+        let patience = if ordered || partial { cx.window } else { cx.retention() };
+        loop {
+            match self.next() {
+                Next::Nothing => return,
+                Next::MissingSince(since) if since + patience > cx.now => {
+                    return cx.wake_at(since + patience);
                 }
+                _ => self.step(false, cx),
             }
-            self.step(window, how, cx);
         }
     }
 
-    /// Releases all before `end`, due or not.
-    pub fn force<P: Packet>(
-        &mut self,
-        window: &mut Window<P>,
-        end: Index,
-        how: Delivery,
-        cx: &mut Context<P>,
-    ) {
-        self.started |= window.cursor < end;
-        while window.cursor < end {
-            self.step(window, how, cx);
+    /// Releases places, due or not, for as long as `wanted` says so.
+    fn release_early(&mut self, wanted: impl Fn(&Self) -> bool, cx: &mut Context<P>) {
+        while wanted(self) && !matches!(self.next(), Next::Nothing) {
+            *self.start() = Start::Started;
+            self.step(true, cx);
         }
     }
 
-    #[inline(always)]
-    fn step<P: Packet>(&mut self, window: &mut Window<P>, how: Delivery, cx: &mut Context<P>) {
-        let index = window.cursor;
-        if window.get(index).is_some_and(|slot| slot.state == State::Missing) {
-            self.give_up(window, how, cx);
+    /// Counts a packet that is about to be stored, and emits it if order does not matter. `passed`
+    /// says that its place has been given up.
+    fn admit(&mut self, slot: &Slot<P>, passed: bool, cx: &mut Context<P>) {
+        if *self.start() == Start::NoPacketYet {
+            *self.start() = Start::WaitingSince(cx.now);
         }
-        window.cursor += 1;
-        let Some(slot) = window.get(index) else { return };
-        if slot.state == State::Filler {
-            self.shift = self.shift.wrapping_add((how.renumber && self.flowing).into());
-        } else if slot.state != State::Missing {
-            if (how.ordered || slot.state == State::Cut)
-                && let Some(packet) = &slot.packet
-            {
-                let mut packet = packet.clone();
-                if self.shift != 0 {
-                    packet.overwrite(2, &self.seq(index).to_be_bytes());
-                }
-                cx.emit(slot.output(packet, self.flowing && self.gap == 0, cx));
+        let ordered = self.delivery().ordered;
+        match slot.state {
+            SlotState::Received if ordered && passed => cx.stats.late += 1,
+            SlotState::Recovered if !ordered || !passed => cx.stats.recovered += 1,
+            _ => {}
+        }
+        match slot.whole() {
+            Some(packet) if !ordered => cx.emit(slot.output(packet.clone(), false)),
+            Some(packet) if passed => {
+                debug!(cx, "Dropped {}: its gap was given up already", PacketName::of(packet));
             }
-            (self.flowing, self.gap) = (true, 0);
+            _ => {}
         }
-    }
-
-    fn give_up<P>(&mut self, window: &mut Window<P>, how: Delivery, cx: &mut Context<P>) {
-        let index = window.cursor;
-        let was_repair = how.shared_sequence && holes::was_repair(window, true);
-        if self.gap == 0 {
-            self.spacing = spacing(window);
-        }
-        let Some(slot) = window.get_mut(index) else { return };
-        if was_repair {
-            slot.state = State::Filler;
-            return;
-        }
-        cx.stats.unrecovered += 1;
-        if slot.packet.is_some() {
-            slot.state = State::Cut;
-            return;
-        }
-        self.gap = self.gap.saturating_add(1);
-        if how.ordered && self.gap <= MAX_EVENTS {
-            cx.emit(Output::Lost {
-                flow: 0,
-                seq: self.seq(index),
-                time: cx
-                    .stamp(slot.since.min(self.spacing.0 + self.spacing.1 * Nanos::from(self.gap))),
-                duration: self.spacing.1,
-                maybe_repair: how.shared_sequence && !slot.covered,
-            });
-        }
-    }
-
-    fn seq(&self, index: Index) -> u16 {
-        (index as u16).wrapping_sub(self.shift)
-    }
-}
-
-/// Spreads the gap at the cursor evenly between the packets around it, for loss concealment.
-fn spacing<P>(window: &Window<P>) -> (Nanos, Nanos) {
-    let missing = |at| window.get(at).filter(|slot| slot.state == State::Missing);
-    let run = (window.cursor..).map_while(missing).take(MAX_EVENTS as usize).count();
-    let missed = missing(window.cursor).map_or(0, |slot| slot.since);
-    let before = window.get(window.cursor - 1).map_or(missed, |slot| slot.since.min(missed));
-    (before, (missed - before) / (run as Nanos + 1))
-}
-
-/// Reports the numbers between `last` and `next` as lost.
-pub fn emit_lost<P>(flow: u8, last: u16, next: u16, time: Nanos, cx: &mut Context<P>) {
-    let gap = next.wrapping_sub(last).cast_signed().clamp(1, MAX_EVENTS as i16 + 1);
-    for offset in 1..gap.cast_unsigned() {
-        cx.emit(Output::Lost {
-            flow,
-            seq: last.wrapping_add(offset),
-            time: cx.stamp(time),
-            duration: 0,
-            maybe_repair: false,
-        });
     }
 }

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::window::{State, Window};
+use super::window::{SlotState, Window};
 use crate::codec::context::Context;
 use crate::codec::rtp::Index;
 use crate::codec::time::Nanos;
@@ -26,7 +26,6 @@ pub struct Sweep {
 
 impl Sweep {
     /// The next numbers whose packets can go. Media and repair packets have both reached `end`.
-    #[inline]
     pub fn next<P>(
         &mut self,
         window: &Window<P>,
@@ -43,7 +42,9 @@ impl Sweep {
         }
         while self.next < end {
             let filled = |&at: &Index| {
-                window.get(at).is_some_and(|slot| slot.is_whole() || slot.state == State::Filler)
+                window
+                    .get(at)
+                    .is_some_and(|slot| slot.is_whole() || slot.state == SlotState::Filler)
             };
             let stop = (self.next..end).find(|at| !filled(at)).unwrap_or(end);
             let clear = (self.next - span).max(self.hole + span)..stop - span;

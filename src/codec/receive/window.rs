@@ -6,11 +6,11 @@ use std::ops::Range;
 use crate::codec::context::Context;
 use crate::codec::limits::PACKET_OVERHEAD;
 use crate::codec::output::Output;
-use crate::codec::rtp::{Head, Index};
+use crate::codec::rtp::{Index, RecoveryFields};
 use crate::codec::time::Nanos;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum State {
+pub enum SlotState {
     /// The slot's packet, if it has one, is only the start of the real one.
     Missing,
     Received,
@@ -26,21 +26,21 @@ pub struct Slot<P> {
     pub packet: Option<P>,
     /// When the packet came, or when it was first missed.
     pub since: Nanos,
-    pub head: Head,
+    pub head: RecoveryFields,
     pub length: u32,
     pub fingerprint: u32,
-    pub state: State,
+    pub state: SlotState,
     pub flow: u8,
     /// A repair packet names this number, so it is media.
     pub covered: bool,
 }
 
 impl<P> Slot<P> {
-    pub fn empty(state: State, since: Nanos) -> Self {
+    pub fn empty(state: SlotState, since: Nanos) -> Self {
         Self {
             packet: None,
             since,
-            head: Head::default(),
+            head: RecoveryFields::default(),
             length: 0,
             fingerprint: 0,
             state,
@@ -48,9 +48,13 @@ impl<P> Slot<P> {
             covered: false,
         }
     }
-
-    #[inline]
-    pub fn holding(state: State, packet: P, length: usize, fingerprint: u32, since: Nanos) -> Self {
+    pub fn holding(
+        state: SlotState,
+        packet: P,
+        length: usize,
+        fingerprint: u32,
+        since: Nanos,
+    ) -> Self {
         Self {
             packet: Some(packet),
             length: length as u32,
@@ -60,33 +64,27 @@ impl<P> Slot<P> {
     }
 
     /// The packet, if all of it is here.
-    #[inline]
     pub fn whole(&self) -> Option<&P> {
         self.packet.as_ref().filter(|_| self.is_whole())
     }
-
-    #[inline]
     pub fn is_whole(&self) -> bool {
-        matches!(self.state, State::Received | State::Recovered)
+        matches!(self.state, SlotState::Received | SlotState::Recovered)
     }
-
-    #[inline]
     fn cost(&self) -> usize {
         let packet = self.packet.as_ref().map(|_| self.length as usize + PACKET_OVERHEAD);
         size_of::<Self>() + packet.unwrap_or(0)
     }
 
     /// This slot's packet as an output; `packet` is a clone of it, perhaps renumbered.
-    #[inline]
-    pub fn output(&self, packet: P, follows: bool, cx: &Context<P>) -> Output<P> {
+    pub fn output(&self, packet: P, follows: bool) -> Output<P> {
         let flow = self.flow;
         match self.state {
-            State::Received => Output::Media { flow, packet, follows },
+            SlotState::Received => Output::Media { flow, packet, follows },
             state => Output::Recovered {
                 flow,
                 packet,
-                time: cx.stamp(self.since),
-                partial: state != State::Recovered,
+                time: Some(self.since),
+                partial: state != SlotState::Recovered,
             },
         }
     }
@@ -104,14 +102,11 @@ impl<P> Window<P> {
     pub fn new(front: Index) -> Self {
         Self { slots: VecDeque::new(), front, cursor: front, cost: 0 }
     }
-
-    #[inline]
     pub fn front(&self) -> Index {
         self.front
     }
 
     /// One past the highest number.
-    #[inline]
     pub fn end(&self) -> Index {
         self.front + self.slots.len() as Index
     }
@@ -124,8 +119,6 @@ impl<P> Window<P> {
     pub fn cost(&self) -> usize {
         self.cost
     }
-
-    #[inline]
     pub fn get(&self, index: Index) -> Option<&Slot<P>> {
         self.slots.get((index - self.front) as usize)
     }
@@ -140,7 +133,6 @@ impl<P> Window<P> {
     }
 
     /// Fills a number, and marks as missing any between it and the window.
-    #[inline(always)]
     pub fn put(&mut self, index: Index, mut slot: Slot<P>, cx: &mut Context<P>) {
         self.charge(slot.cost(), 0, cx);
         if index == self.end() {
@@ -158,16 +150,14 @@ impl<P> Window<P> {
         let before = self.slots.len();
         let since = self.slots.front().map_or(cx.now, |slot| slot.since);
         while index < self.front {
-            self.slots.push_front(Slot::empty(State::Missing, since));
+            self.slots.push_front(Slot::empty(SlotState::Missing, since));
             self.front -= 1;
         }
         while index >= self.end() {
-            self.slots.push_back(Slot::empty(State::Missing, cx.now));
+            self.slots.push_back(Slot::empty(SlotState::Missing, cx.now));
         }
         self.charge((self.slots.len() - before) * size_of::<Slot<P>>(), 0, cx);
     }
-
-    #[inline(always)]
     pub fn pop_front(&mut self, cx: &mut Context<P>) -> Option<Slot<P>> {
         let slot = self.slots.pop_front()?;
         self.front += 1;
@@ -202,8 +192,6 @@ impl<P> Window<P> {
             self.slots.shrink_to(2 * self.slots.len());
         }
     }
-
-    #[inline]
     fn charge(&mut self, added: usize, removed: usize, cx: &mut Context<P>) {
         self.cost = self.cost + added - removed;
         cx.held = cx.held + added - removed;

@@ -2,7 +2,7 @@
 
 use super::rate::Rates;
 use crate::codec::context::Arrival;
-use crate::codec::rtp::Fixed;
+use crate::codec::rtp::FixedHeader;
 
 /// Amounts are in hundredths of a repair packet, so that a percentage is one packet's share.
 const ONE: i64 = 100;
@@ -22,7 +22,7 @@ pub struct Frame {
 }
 
 impl Frame {
-    pub fn new(header: Option<&Fixed>, arrival: &Arrival) -> Self {
+    pub fn new(header: Option<&FixedHeader>, arrival: &Arrival) -> Self {
         Self {
             id: header.map(|header| (header.ssrc, header.timestamp)),
             ends: header.is_some_and(|header| header.marker),

@@ -36,34 +36,21 @@ impl Default for Continuity {
 }
 
 impl Continuity {
-    /// Whether this number would be a [`Step::Next`].
-    #[inline(always)]
-    pub fn expects(&self, seq: u16) -> bool {
-        self.next == Some(seq)
-    }
-
-    #[inline(always)]
     pub fn step(&mut self, header: &Header) -> Step {
-        let step = match self.expects(header.fixed.seq) {
-            true => Step::Next,
-            false => self.jump(header.fixed.seq, header.fingerprint),
-        };
-        self.note(header, step);
-        step
-    }
-
-    #[inline(always)]
-    pub fn note(&mut self, header: &Header, step: Step) {
         let seq = header.fixed.seq;
+        let step = match self.next == Some(seq) {
+            true => Step::Next,
+            false => self.jump(seq, header.fingerprint),
+        };
         self.fingerprints[usize::from(seq) % MEMORY] = header.fingerprint;
         match step {
             Step::Old => self.old_in_a_row += 1,
             _ => (self.next, self.old_in_a_row) = (Some(seq.wrapping_add(1)), 0),
         }
+        step
     }
 
     /// Tells what a packet is that does not follow the last, and forgets what that outdates.
-    #[cold]
     fn jump(&mut self, seq: u16, fingerprint: u32) -> Step {
         let slot = usize::from(seq) % MEMORY;
         let ahead = self.next.map(|next| i64::from(seq.wrapping_sub(next).cast_signed()) + 1);

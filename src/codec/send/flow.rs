@@ -2,8 +2,8 @@
 
 use crate::codec::context::Context;
 use crate::codec::limits;
-use crate::codec::output::{Lane, Warning};
-use crate::codec::rtp::{self, Fixed};
+use crate::codec::output::{RepairPad, Warning};
+use crate::codec::rtp::{self, FixedHeader};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FlowConfig {
@@ -15,68 +15,86 @@ pub struct FlowConfig {
 }
 
 impl FlowConfig {
-    pub fn lane(&self, row: bool) -> Lane {
+    pub fn pad(&self, row: bool) -> RepairPad {
         match self.repair_pads {
-            0 => Lane::Media,
-            2.. if row => Lane::Rows,
-            _ => Lane::Repair,
+            0 => RepairPad::None,
+            2.. if row => RepairPad::Second,
+            _ => RepairPad::First,
         }
     }
 }
 
 /// The SSRC that a format prescribes for repair packets on a pad of their own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Naming {
+pub enum SsrcRule {
     Media,
     Zero,
     /// Any other than the media's.
     Own,
 }
 
+/// What a repair packet's header takes from the latest media packet.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct MediaStamp {
+    pub ssrc: u32,
+    pub timestamp: u32,
+}
+
+impl From<&FixedHeader> for MediaStamp {
+    fn from(header: &FixedHeader) -> Self {
+        Self { ssrc: header.ssrc, timestamp: header.timestamp }
+    }
+}
+
+/// Which of an encoder's repair flows a packet belongs to.
+pub struct RepairRoute {
+    pub ssrc_rule: SsrcRule,
+    pub pad: RepairPad,
+    pub media: MediaStamp,
+}
+
 /// The sequence numbers of every repair flow that an encoder sends.
 #[derive(Default)]
 pub struct RepairFlows {
-    /// SSRC and lane as one number, the last sequence number used, and `sent` at that time. Sorted.
+    /// SSRC and pad as one number, the last sequence number used, and `sent` at that time. Sorted.
     flows: Vec<(u64, u16, u64)>,
     sent: u64,
 }
 
 impl RepairFlows {
-    pub fn ssrc(config: &FlowConfig, naming: Naming, lane: Lane, media: u32) -> u32 {
-        match (config.ssrc, naming, lane) {
-            (Some(ssrc), ..) if ssrc != media || lane != Lane::Media => ssrc,
-            (_, _, Lane::Media) | (_, Naming::Own, Lane::Repair) => rtp::derived_ssrc(media),
-            (_, Naming::Own, Lane::Rows) => rtp::derived_ssrc(media) ^ 0x100,
-            (_, Naming::Media, _) => media,
-            (_, Naming::Zero, _) => 0,
+    pub fn ssrc(config: &FlowConfig, ssrc_rule: SsrcRule, pad: RepairPad, media: u32) -> u32 {
+        match (config.ssrc, ssrc_rule, pad) {
+            (Some(ssrc), ..) if ssrc != media || pad != RepairPad::None => ssrc,
+            (_, _, RepairPad::None) | (_, SsrcRule::Own, RepairPad::First) => {
+                rtp::derived_ssrc(media)
+            }
+            (_, SsrcRule::Own, RepairPad::Second) => rtp::derived_ssrc(media) ^ 0x100,
+            (_, SsrcRule::Media, _) => media,
+            (_, SsrcRule::Zero, _) => 0,
         }
     }
 
-    /// The header of the next repair packet for the stream with `media`'s SSRC and timestamp.
-    #[inline(always)]
+    /// The header of a flow's next repair packet.
     pub fn next_header<P>(
         &mut self,
         config: &FlowConfig,
-        naming: Naming,
-        lane: Lane,
-        (media, timestamp): (u32, u32),
+        route: &RepairRoute,
         cx: &mut Context<P>,
-    ) -> Fixed {
-        let ssrc = Self::ssrc(config, naming, lane, media);
+    ) -> FixedHeader {
+        let RepairRoute { ssrc_rule, pad, media: MediaStamp { ssrc: media, timestamp } } = *route;
+        let ssrc = Self::ssrc(config, ssrc_rule, pad, media);
         if config.ssrc.is_some_and(|wanted| wanted != ssrc) {
             cx.warn(Warning::SsrcClash(media));
         }
-        Fixed {
+        FixedHeader {
             flags: rtp::VERSION,
             marker: false,
             pt: config.pt,
-            seq: self.next_seq(u64::from(ssrc) << 8 | lane as u64),
+            seq: self.next_seq(u64::from(ssrc) << 8 | pad as u64),
             timestamp,
             ssrc,
         }
     }
-
-    #[inline]
     fn next_seq(&mut self, key: u64) -> u16 {
         let at = self.flows.binary_search_by_key(&key, |flow| flow.0);
         let at = at.unwrap_or_else(|_| self.open(key));
@@ -85,8 +103,6 @@ impl RepairFlows {
         (*seq, *last_use) = (seq.wrapping_add(1), self.sent);
         *seq
     }
-
-    #[cold]
     fn open(&mut self, key: u64) -> usize {
         if self.flows.len() == 4 * limits::STREAMS {
             let oldest = (0..self.flows.len()).min_by_key(|&at| self.flows[at].2);

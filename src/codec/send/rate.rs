@@ -69,7 +69,6 @@ impl RateController {
     }
 
     /// `None` while the blocks have a fixed shape.
-    #[inline]
     pub fn rates(&self) -> Option<Rates> {
         self.rates
     }
@@ -81,7 +80,6 @@ impl RateController {
 
     /// Called for each packet. One without a timestamp counts as a millisecond. Returns true if the
     /// rates may have changed.
-    #[inline]
     pub fn advance(&mut self, now: Option<Nanos>) -> bool {
         self.now = now.unwrap_or(self.now + MILLISECOND).max(self.now);
         let due = self.config.adaptive && self.now >= self.updated + UPDATE_INTERVAL;

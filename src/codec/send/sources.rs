@@ -1,12 +1,21 @@
 //! The RTP streams that pass through an encoder.
 
 use super::continuity::{Continuity, Step};
-use crate::codec::context::Context;
+use crate::codec::context::{Arrival, Context};
 use crate::codec::limits;
 use crate::codec::output::Warning;
-use crate::codec::rarely;
-use crate::codec::rtp::{Fixed, Header};
+use crate::codec::packet::Bytes;
+use crate::codec::rtp::Header;
 use crate::codec::time::Nanos;
+
+/// An RTP packet on its way through an encoder, while its bytes are mapped.
+pub struct SourcePacket<'a, P> {
+    pub packet: &'a P,
+    pub bytes: Bytes<'a>,
+    pub header: &'a Header,
+    pub step: Step,
+    pub arrival: &'a Arrival,
+}
 
 /// One stream, with what the encoder keeps for it.
 pub struct Sender<T> {
@@ -20,17 +29,16 @@ pub struct Sender<T> {
 
 impl<T> Sender<T> {
     /// Notes a packet of this stream.
-    #[inline]
     pub fn step<P>(&mut self, header: &Header, cx: &Context<P>) -> Step {
         (self.last_seen, self.last_use) = (cx.now, cx.stats.media_packets);
-        self.continuity.step(header)
-    }
-
-    /// Likewise for the packet that [`Sources::expecting`] has found it by.
-    #[inline(always)]
-    pub fn step_next<P>(&mut self, header: &Header, cx: &Context<P>) {
-        (self.last_seen, self.last_use) = (cx.now, cx.stats.media_packets);
-        self.continuity.note(header, Step::Next);
+        let step = self.continuity.step(header);
+        match step {
+            Step::First => info!(cx, "A stream starts at {}", header.fixed.id()),
+            Step::Restart => info!(cx, "A stream restarts at {}", header.fixed.id()),
+            Step::Old => debug!(cx, "{} is out of order, and stays unprotected", header.fixed.id()),
+            Step::Next | Step::Gap => {}
+        }
+        step
     }
 }
 
@@ -50,7 +58,6 @@ impl<T> Default for Sources<T> {
 
 impl<T: Default> Sources<T> {
     /// Counts a packet, and says whether it is media that can be protected.
-    #[inline]
     pub fn admit<P>(header: &Header, has_repair_pt: bool, cx: &mut Context<P>) -> bool {
         cx.count_media(header.length);
         if !has_repair_pt {
@@ -65,7 +72,6 @@ impl<T: Default> Sources<T> {
     }
 
     /// The stream with this SSRC. If another has to make room for it, `close` gets that one first.
-    #[inline]
     pub fn get<P>(
         &mut self,
         ssrc: u32,
@@ -79,26 +85,10 @@ impl<T: Default> Sources<T> {
         &mut self.senders[self.latest]
     }
 
-    /// The stream whose next packet this is, if there is one.
-    #[inline(always)]
-    pub fn expecting(&mut self, fixed: &Fixed) -> Option<&mut Sender<T>> {
-        let sender = if self.senders.get(self.latest)?.ssrc == fixed.ssrc {
-            &mut self.senders[self.latest]
-        } else {
-            rarely();
-            self.latest = self.ssrcs.binary_search(&fixed.ssrc).ok()?;
-            &mut self.senders[self.latest]
-        };
-        sender.continuity.expects(fixed.seq).then_some(sender)
-    }
-
     /// The stream that was found last.
-    #[inline]
     pub fn latest(&mut self) -> Option<&mut Sender<T>> {
         self.senders.get_mut(self.latest)
     }
-
-    #[cold]
     fn find<P>(
         &mut self,
         ssrc: u32,
@@ -140,7 +130,13 @@ impl<T: Default> Sources<T> {
     /// Forgets the streams that have long been quiet, if `done` with them.
     pub fn forget_idle<P>(&mut self, cx: &mut Context<P>, done: impl Fn(&T) -> bool) {
         let idle = limits::STREAM_IDLE.max(2 * cx.window);
-        self.senders.retain(|sender| sender.last_seen + idle > cx.now || !done(&sender.state));
+        self.senders.retain(|sender| {
+            let ended = sender.last_seen + idle <= cx.now && done(&sender.state);
+            if ended {
+                info!(cx, "The stream with SSRC {:#010x} has ended", sender.ssrc);
+            }
+            !ended
+        });
         if self.senders.len() < self.ssrcs.len() {
             self.ssrcs = self.senders.iter().map(|sender| sender.ssrc).collect();
         }

@@ -5,6 +5,7 @@
 
 mod bytes;
 mod full_window;
+mod neighbours;
 mod sequence;
 mod setup;
 mod time;

@@ -10,7 +10,7 @@
 //! In the last two rows, draft-02 has its SSRC count and three zeros where the others have an SSRC.
 
 use super::{Format, payload};
-use crate::codec::rtp::Fixed;
+use crate::codec::rtp::FixedHeader;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Guess {
@@ -21,10 +21,9 @@ pub enum Guess {
 }
 
 /// `None` if the packet is too short for any format. `is_media` says whether an SSRC is known.
-#[inline]
 pub fn guess_flexfec(
     packet: &[u8],
-    fixed: &Fixed,
+    fixed: &FixedHeader,
     is_media: impl Fn(u32) -> bool,
 ) -> Option<Guess> {
     if fixed.csrc_count() > 0 {

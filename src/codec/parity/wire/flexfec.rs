@@ -14,10 +14,10 @@
 //! Mask bit j is SN base + j. A row has L packets and a column D, as in RFC 8627; the drafts'
 //! texts contradict themselves on both points, and this is what libwebrtc does.
 
-use super::{Cover, Kind, Members, Outgoing, Signalling, flip};
+use super::{Cover, GroupKind, Members, Outgoing, Signalling, flip};
 use crate::codec::parity::Top;
 use crate::codec::reader::{Reader, put};
-use crate::codec::rtp::Head;
+use crate::codec::rtp::RecoveryFields;
 
 /// The geometry of packets that have L=D=0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,17 +55,14 @@ impl K {
 }
 
 /// The two mode bits and the recovery fields.
-#[inline]
-pub fn read_start(reader: &mut Reader) -> Option<(u8, Head)> {
+pub fn read_start(reader: &mut Reader) -> Option<(u8, RecoveryFields)> {
     let bits = reader.uint(8)?;
-    Some(((bits >> 62) as u8, Head::from_bits(bits)))
+    Some(((bits >> 62) as u8, RecoveryFields::from_bits(bits)))
 }
 
-pub fn write_start(mode: u8, head: Head, packet: &mut Vec<u8>) {
+pub fn write_start(mode: u8, head: RecoveryFields, packet: &mut Vec<u8>) {
     put(packet, 8, u64::from(mode) << 62 | head.bits());
 }
-
-#[inline]
 pub fn read_mask(reader: &mut Reader, k: K) -> Option<Members> {
     let (mut mask, mut at) = (0, 0);
     for (bytes, bits) in k.words() {
@@ -90,7 +87,6 @@ pub fn read_offsets(reader: &mut Reader, out_of_band: Option<Members>) -> Option
 }
 
 /// Writes SN base and what follows it.
-#[inline(always)]
 pub fn write_group(parity: &Outgoing, cover: &Cover, k: K, packet: &mut Vec<u8>) {
     put(packet, 2, cover.base);
     if parity.signalling == Signalling::Mask {
@@ -99,14 +95,12 @@ pub fn write_group(parity: &Outgoing, cover: &Cover, k: K, packet: &mut Vec<u8>)
     let count = cover.members.offsets().count() as u8;
     packet.extend_from_slice(&match parity.kind {
         _ if parity.signalling == Signalling::OutOfBand => [0, 0],
-        Kind::Column { stride } if count > 1 => [stride, count],
-        Kind::Row { with_columns } => [count, with_columns.into()],
+        GroupKind::Column { stride } if count > 1 => [stride, count],
+        GroupKind::Row { with_columns } => [count, with_columns.into()],
         // D=1 means a row, so a column of one packet is a row of one.
         _ => [count, 0],
     });
 }
-
-#[inline(always)]
 fn write_mask(mut mask: u128, k: K, packet: &mut Vec<u8>) {
     for (bytes, bits) in k.words() {
         let last = mask >> bits == 0;

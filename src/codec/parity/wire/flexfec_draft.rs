@@ -13,7 +13,7 @@
 use super::flexfec::{self, K, OutOfBand};
 use super::{Cover, Covers, Format, Outgoing, Parity, Repair, Signalling, payload};
 use crate::codec::reader::put;
-use crate::codec::rtp::{self, FIXED_LENGTH, Fixed, Head};
+use crate::codec::rtp::{self, FIXED_LENGTH, FixedHeader, RecoveryFields};
 
 const MASK: u8 = 0b00;
 const RETRANSMISSION: u8 = 0b11;
@@ -25,7 +25,7 @@ fn offsets_mode(format: Format) -> u8 {
 pub fn read(
     format: Format,
     packet: &[u8],
-    fixed: &Fixed,
+    fixed: &FixedHeader,
     grid: Option<&OutOfBand>,
 ) -> Option<Repair> {
     // A CSRC list is the sign of RFC 8627.
@@ -60,8 +60,6 @@ pub fn read(
     }
     Parity::whole(head, covers, &mut reader).map(Repair::Parity)
 }
-
-#[inline(always)]
 pub fn write(format: Format, parity: &Outgoing, packet: &mut Vec<u8>) {
     let level = &parity.levels[0];
     let mode = if parity.signalling == Signalling::Mask { MASK } else { offsets_mode(format) };
@@ -74,14 +72,20 @@ pub fn write(format: Format, parity: &Outgoing, packet: &mut Vec<u8>) {
     level.write_sum(packet);
 }
 
-pub fn write_retransmission(format: Format, media: &[u8], fixed: &Fixed, packet: &mut Vec<u8>) {
+pub fn write_retransmission(
+    format: Format,
+    media: &[u8],
+    fixed: &FixedHeader,
+    packet: &mut Vec<u8>,
+) {
     if format == Format::FlexDraft03 {
         packet.extend_from_slice(media);
         packet[FIXED_LENGTH] |= RETRANSMISSION << 6;
         return;
     }
     let body = &media[FIXED_LENGTH..];
-    let head = Head::new(fixed.flags, fixed.second_byte(), body.len() as u16, fixed.timestamp);
+    let head =
+        RecoveryFields::new(fixed.flags, fixed.second_byte(), body.len() as u16, fixed.timestamp);
     flexfec::write_start(RETRANSMISSION, head, packet);
     packet.extend_from_slice(&[1, 0, 0, 0]);
     put(packet, 4, fixed.ssrc);
@@ -93,7 +97,7 @@ pub fn write_retransmission(format: Format, media: &[u8], fixed: &Fixed, packet:
 mod tests {
     use super::super::testing::*;
     use super::super::{Format::*, Members, Repair, Signalling::*};
-    use crate::codec::{Packet, rtp::Fixed};
+    use crate::codec::{Packet, rtp::FixedHeader};
 
     #[test]
     fn vectors() {
@@ -131,7 +135,7 @@ mod tests {
             (Rfc8627, "80 60 ffff 00001000 11223344 b1b2"),
         ] {
             let mut packet =
-                format.write_retransmission(&media, &media.read(Fixed::parse).unwrap());
+                format.write_retransmission(&media, &media.read(FixedHeader::parse).unwrap());
             assert_eq!(packet[12..], hex(payload));
             packet[0] = 0x80;
             assert_eq!(read(format, &packet, None), Some(Repair::Retransmission(media.clone())));

@@ -11,6 +11,7 @@ mod smpte2022;
 mod testing;
 mod ulp00;
 
+use std::fmt;
 use std::ops::Range;
 
 use smallvec::{SmallVec, smallvec};
@@ -18,10 +19,10 @@ use smallvec::{SmallVec, smallvec};
 pub use auto::{Guess, guess_flexfec};
 pub use flexfec::OutOfBand;
 
-use super::code::Kind;
+use super::code::GroupKind;
 use crate::codec::reader::Reader;
-use crate::codec::rtp::{FIXED_LENGTH, Fixed, Head};
-use crate::codec::send::Naming;
+use crate::codec::rtp::{FIXED_LENGTH, FixedHeader, RecoveryFields};
+use crate::codec::send::SsrcRule;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -57,7 +58,6 @@ pub struct Cover {
 
 impl Cover {
     /// Adds a number that the mask reaches, or the stride's next.
-    #[inline(always)]
     pub(super) fn add(&mut self, seq: u16) {
         match &mut self.members {
             Members::Mask(mask) => *mask |= 1 << seq.wrapping_sub(self.base),
@@ -87,7 +87,6 @@ impl Members {
     }
 
     /// The members' distances from the base, ascending.
-    #[inline]
     pub fn offsets(self) -> impl Iterator<Item = usize> {
         let (mut rest, mut next) = (self, 0);
         std::iter::from_fn(move || match &mut rest {
@@ -106,7 +105,6 @@ impl Members {
     }
 
     /// As a mask. Only for members that one reaches.
-    #[inline(always)]
     fn mask(self) -> u128 {
         match self {
             Self::Mask(mask) => mask,
@@ -121,14 +119,14 @@ pub type Covers = SmallVec<[Cover; 1]>;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Parity {
     /// Of the packets at level 0.
-    pub head: Head,
+    pub head: RecoveryFields,
     /// Each level's group, and where its sum lies in the repair packet.
     pub levels: SmallVec<[(Covers, Range<usize>); 1]>,
 }
 
 impl Parity {
     /// One level that takes the rest of the packet.
-    fn whole(head: Head, covers: Covers, reader: &mut Reader) -> Option<Self> {
+    fn whole(head: RecoveryFields, covers: Covers, reader: &mut Reader) -> Option<Self> {
         let levels = smallvec![(covers, reader.skip(reader.remaining())?)];
         Some(Self { head, levels })
     }
@@ -143,8 +141,8 @@ pub enum Repair {
 
 /// A parity packet to write.
 pub struct Outgoing<'a> {
-    pub head: Head,
-    pub kind: Kind,
+    pub head: RecoveryFields,
+    pub kind: GroupKind,
     /// Whether a FlexFEC packet has a mask, offsets or neither; never `Auto`.
     pub signalling: Signalling,
     pub levels: &'a [Level<'a>],
@@ -166,15 +164,28 @@ impl Outgoing<'_> {
 
 impl Level<'_> {
     /// The members, counted from a base at or before the level's own.
-    #[inline(always)]
     fn mask_from(&self, base: u16) -> u128 {
         self.covers[0].members.mask() << self.covers[0].base.wrapping_sub(base)
     }
-
-    #[inline(always)]
     fn write_sum(&self, packet: &mut Vec<u8>) {
         packet.extend_from_slice(self.sum);
         packet.resize(packet.len() + self.length - self.sum.len(), 0);
+    }
+}
+
+impl fmt::Display for Level<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.covers.iter().try_for_each(|cover| write!(f, "{cover} "))
+    }
+}
+
+impl fmt::Display for Cover {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(ssrc) = self.ssrc {
+            write!(f, "SSRC {ssrc:#010x} ")?;
+        }
+        let numbers = self.members.offsets().map(|offset| self.base.wrapping_add(offset as u16));
+        write!(f, "packets {:?}", numbers.collect::<Vec<_>>())
     }
 }
 
@@ -204,17 +215,21 @@ impl Format {
         matches!(self, Self::Smpte2022 | Self::Rfc6015)
     }
 
-    pub(in crate::codec) fn naming(self) -> Naming {
+    pub(in crate::codec) fn ssrc_rule(self) -> SsrcRule {
         match self {
-            Self::Rfc2733 | Self::Ulp00 | Self::Rfc5109 => Naming::Media,
-            Self::Smpte2022 => Naming::Zero,
-            Self::Rfc6015 | Self::FlexDraft02 | Self::FlexDraft03 | Self::Rfc8627 => Naming::Own,
+            Self::Rfc2733 | Self::Ulp00 | Self::Rfc5109 => SsrcRule::Media,
+            Self::Smpte2022 => SsrcRule::Zero,
+            Self::Rfc6015 | Self::FlexDraft02 | Self::FlexDraft03 | Self::Rfc8627 => SsrcRule::Own,
         }
     }
 
     /// Reads a repair packet with the RTP header `fixed`.
-    #[inline]
-    pub fn read(self, packet: &[u8], fixed: &Fixed, grid: Option<&OutOfBand>) -> Option<Repair> {
+    pub fn read(
+        self,
+        packet: &[u8],
+        fixed: &FixedHeader,
+        grid: Option<&OutOfBand>,
+    ) -> Option<Repair> {
         let parity = match self {
             Self::Rfc2733 => rfc2733::read(packet, fixed),
             Self::Ulp00 => ulp00::read(packet, fixed),
@@ -228,13 +243,11 @@ impl Format {
         parity.map(Repair::Parity)
     }
 
-    /// Writes a repair packet into an empty vector. Of its RTP header, only P, X, CC and M are set.
-    #[inline(always)]
-    pub fn write(self, parity: &Outgoing, mut packet: Vec<u8>) -> Vec<u8> {
-        if packet.capacity() == 0 {
-            let room = |level: &Level| level.length + 20 * level.covers.len();
-            packet.reserve_exact(FIXED_LENGTH + 16 + parity.levels.iter().map(room).sum::<usize>());
-        }
+    /// Writes a repair packet. Of its RTP header, only P, X, CC and M are set.
+    pub fn write(self, parity: &Outgoing) -> Vec<u8> {
+        let room = |level: &Level| level.length + 20 * level.covers.len();
+        let mut packet =
+            Vec::with_capacity(FIXED_LENGTH + 16 + parity.levels.iter().map(room).sum::<usize>());
         packet.extend_from_slice(&[0; FIXED_LENGTH]);
         match self {
             Self::Rfc2733 => rfc2733::write(parity, &mut packet),
@@ -250,7 +263,7 @@ impl Format {
     }
 
     /// Writes a FlexFEC packet that repeats `media`, which has the header `fixed`.
-    pub fn write_retransmission(self, media: &[u8], fixed: &Fixed) -> Vec<u8> {
+    pub fn write_retransmission(self, media: &[u8], fixed: &FixedHeader) -> Vec<u8> {
         let mut packet = Vec::with_capacity(FIXED_LENGTH + media.len() + 8);
         packet.resize(FIXED_LENGTH, 0);
         match self {
@@ -262,14 +275,12 @@ impl Format {
 }
 
 /// The payload of a repair packet that is well-formed RTP.
-#[inline]
-fn payload<'a>(packet: &'a [u8], fixed: &Fixed) -> Option<Reader<'a>> {
+fn payload<'a>(packet: &'a [u8], fixed: &FixedHeader) -> Option<Reader<'a>> {
     let payload = fixed.payload(crate::codec::Bytes::one(packet))?;
     Some(Reader::new(&packet[..payload.end], payload.start))
 }
 
 /// A field of `width` bits, 64 at most, whose first bit is member 0, as a mask; or the reverse.
-#[inline]
 fn flip(bits: u128, width: u32) -> u128 {
     ((bits as u64).reverse_bits() >> (64 - width)).into()
 }

@@ -11,10 +11,10 @@
 
 use super::{Outgoing, Parity, mask_cover};
 use crate::codec::reader::{Reader, put};
-use crate::codec::rtp::{FIXED_LENGTH, Fixed, Head, MARKER};
+use crate::codec::rtp::{FIXED_LENGTH, FixedHeader, MARKER, RecoveryFields};
 
 pub struct Header {
-    pub head: Head,
+    pub head: RecoveryFields,
     pub base: u16,
     pub mask: u128,
 }
@@ -22,14 +22,15 @@ pub struct Header {
 /// Reads the header if its E bit is `extended`.
 pub fn read_header<'a>(
     packet: &'a [u8],
-    fixed: &Fixed,
+    fixed: &FixedHeader,
     extended: bool,
 ) -> Option<(Header, Reader<'a>)> {
     let mut reader = Reader::new(packet, FIXED_LENGTH);
     let (base, length) = (reader.u16()?, reader.u16()?);
     let pt = reader.u8().filter(|byte| (byte >> 7 == 1) == extended)? & 127;
     let (mask, timestamp) = (reader.uint(3)?.into(), reader.u32()?);
-    let head = Head::new(fixed.flags, u8::from(fixed.marker) << 7 | pt, length, timestamp);
+    let head =
+        RecoveryFields::new(fixed.flags, u8::from(fixed.marker) << 7 | pt, length, timestamp);
     Some((Header { head, base, mask }, reader))
 }
 
@@ -53,7 +54,7 @@ impl Header {
     }
 }
 
-pub fn read(packet: &[u8], fixed: &Fixed) -> Option<Parity> {
+pub fn read(packet: &[u8], fixed: &FixedHeader) -> Option<Parity> {
     let (header, mut reader) = read_header(packet, fixed, false)?;
     Parity::whole(header.head, mask_cover(header.base, header.mask), &mut reader)
 }

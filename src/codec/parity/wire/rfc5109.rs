@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 
 use super::{Outgoing, Parity, flip, mask_cover, payload};
 use crate::codec::reader::put;
-use crate::codec::rtp::{Fixed, Head};
+use crate::codec::rtp::{FixedHeader, RecoveryFields};
 
 const LONG_MASK: u8 = 0x40;
 
@@ -23,7 +23,7 @@ fn mask_bytes(flags: u8) -> usize {
     if flags & LONG_MASK == 0 { 2 } else { 6 }
 }
 
-pub fn read(packet: &[u8], fixed: &Fixed) -> Option<Parity> {
+pub fn read(packet: &[u8], fixed: &FixedHeader) -> Option<Parity> {
     let mut reader = payload(packet, fixed)?;
     let (flags, second_byte, base) = (reader.u8()?, reader.u8()?, reader.u16()?);
     let (timestamp, length) = (reader.u32()?, reader.u16()?);
@@ -33,11 +33,9 @@ pub fn read(packet: &[u8], fixed: &Fixed) -> Option<Parity> {
         let mask = flip(reader.uint(width)?.into(), 8 * width as u32);
         levels.push((mask_cover(base, mask), reader.skip(length.into())?));
     }
-    let head = Head::new(flags, second_byte, length, timestamp);
+    let head = RecoveryFields::new(flags, second_byte, length, timestamp);
     Some(Parity { head, levels })
 }
-
-#[inline(always)]
 pub fn write(parity: &Outgoing, packet: &mut Vec<u8>) {
     let (head, base) = (parity.head, parity.base());
     let long = parity.levels.iter().any(|level| level.mask_from(base) as u64 >> 16 != 0);

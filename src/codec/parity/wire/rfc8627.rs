@@ -11,13 +11,13 @@
 use super::flexfec::{self, K};
 use super::{Cover, Covers, Outgoing, Parity, Repair, Signalling, payload};
 use crate::codec::reader::{Reader, put};
-use crate::codec::rtp::{FIXED_LENGTH, Fixed};
+use crate::codec::rtp::{FIXED_LENGTH, FixedHeader};
 
 const MASK: u8 = 0b00;
 const OFFSETS: u8 = 0b01;
 const RETRANSMISSION: u8 = 0b10;
 
-pub fn read(packet: &[u8], fixed: &Fixed) -> Option<Repair> {
+pub fn read(packet: &[u8], fixed: &FixedHeader) -> Option<Repair> {
     let mut reader = payload(packet, fixed)?;
     let whole = reader.position()..reader.position() + reader.remaining();
     let (mode, head) = flexfec::read_start(&mut reader)?;
@@ -39,8 +39,6 @@ pub fn read(packet: &[u8], fixed: &Fixed) -> Option<Repair> {
     }
     Parity::whole(head, covers, &mut reader).map(Repair::Parity)
 }
-
-#[inline(always)]
 pub fn write(parity: &Outgoing, packet: &mut Vec<u8>) {
     let level = &parity.levels[0];
     packet[0] = level.covers.len() as u8;
@@ -57,7 +55,7 @@ pub fn write(parity: &Outgoing, packet: &mut Vec<u8>) {
 
 #[test]
 fn vectors() {
-    use super::{Format::Rfc8627, Kind, Members, Signalling::*, testing::*};
+    use super::{Format::Rfc8627, GroupKind, Members, Signalling::*, testing::*};
     check(Rfc8627, Mask, "8100", "11223344 00 e0 0003 00002000 fffe 7000");
     check(Rfc8627, Offsets, "8100", "11223344 40 e0 0003 00002000 fffe 03 00");
     let row = Members::Stride { step: 1, count: 3 };
@@ -65,8 +63,8 @@ fn vectors() {
     for (group, mode, words) in [
         ((ROW, Mask, Members::Mask(1 | 1 << 15)), "00", "c000 40000000"),
         ((ROW, Mask, Members::Mask(1 | 1 << 109)), "00", "c000 80000000 0000000000000001"),
-        ((Kind::Row { with_columns: true }, Offsets, row), "40", "03 01"),
-        ((Kind::Column { stride: 255 }, Offsets, column), "40", "ff 02"),
+        ((GroupKind::Row { with_columns: true }, Offsets, row), "40", "03 01"),
+        ((GroupKind::Column { stride: 255 }, Offsets, column), "40", "ff 02"),
     ] {
         let header = format!("11223344 {mode} e0 0003 00002000 fffe {words}");
         check_members(Rfc8627, group, "8100", &header);

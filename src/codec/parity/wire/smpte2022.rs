@@ -9,12 +9,12 @@
 use smallvec::smallvec;
 
 use super::rfc2733::{self, Header};
-use super::{Cover, Kind, Members, Outgoing, Parity};
-use crate::codec::rtp::Fixed;
+use super::{Cover, GroupKind, Members, Outgoing, Parity};
+use crate::codec::rtp::FixedHeader;
 
 const ROW: u8 = 0x40;
 
-pub fn read(packet: &[u8], fixed: &Fixed) -> Option<Parity> {
+pub fn read(packet: &[u8], fixed: &FixedHeader) -> Option<Parity> {
     let (Header { head, base, mask }, mut reader) = rfc2733::read_header(packet, fixed, true)?;
     let [flags, step, count, _] = reader.u32()?.to_be_bytes();
     // Other types are codes other than XOR.
@@ -29,7 +29,7 @@ pub fn write(parity: &Outgoing, packet: &mut Vec<u8>) {
     let (head, base, level) = (parity.head, parity.base(), &parity.levels[0]);
     rfc2733::write_header(Header { head, base, mask: 0 }, true, packet);
     let (flags, step) = match parity.kind {
-        Kind::Column { stride } => (0, stride),
+        GroupKind::Column { stride } => (0, stride),
         _ => (ROW, 1),
     };
     let count = level.covers[0].members.offsets().count() as u8;
@@ -41,6 +41,6 @@ pub fn write(parity: &Outgoing, packet: &mut Vec<u8>) {
 fn vectors() {
     use super::{Format, Signalling::Offsets, testing::*};
     check(Format::Smpte2022, Offsets, "8080", "fffe 0003 e0 000000 00002000 40 01 03 00");
-    let column = (Kind::Column { stride: 6 }, Offsets, Members::Stride { step: 6, count: 10 });
+    let column = (GroupKind::Column { stride: 6 }, Offsets, Members::Stride { step: 6, count: 10 });
     check_members(Format::Rfc6015, column, "8080", "fffe 0003 e0 000000 00002000 00 06 0a 00");
 }

@@ -11,7 +11,7 @@ use crate::codec::Packet;
 
 pub const SSRC: u32 = 0x1122_3344;
 pub const SUM: [u8; 5] = [0xd1, 0xd2, 0x60, 0x60, 0xc5];
-pub const ROW: Kind = Kind::Row { with_columns: false };
+pub const ROW: GroupKind = GroupKind::Row { with_columns: false };
 
 pub fn hex(text: &str) -> Vec<u8> {
     let digits = text.replace(' ', "");
@@ -20,7 +20,7 @@ pub fn hex(text: &str) -> Vec<u8> {
 }
 
 pub fn read(format: Format, packet: &[u8], grid: Option<&OutOfBand>) -> Option<Repair> {
-    format.read(packet, &packet.to_vec().read(Fixed::parse)?, grid)
+    format.read(packet, &packet.to_vec().read(FixedHeader::parse)?, grid)
 }
 
 /// Checks that the row of three is written as `header` and its sum, and read back from that.
@@ -32,16 +32,15 @@ pub fn check(format: Format, signalling: Signalling, first_bytes: &str, header: 
 
 pub fn check_members(
     format: Format,
-    (kind, signalling, members): (Kind, Signalling, Members),
+    (kind, signalling, members): (GroupKind, Signalling, Members),
     first_bytes: &str,
     header: &str,
 ) {
     let expected = [hex(first_bytes), vec![0; 10], hex(header), SUM.to_vec()].concat();
-    let head = Head::new(0, 0xe0, 3, 0x2000);
+    let head = RecoveryFields::new(0, 0xe0, 3, 0x2000);
     let covers = [Cover { ssrc: Some(SSRC), base: 0xfffe, members }];
     let levels = [Level { covers: &covers, sum: &SUM, length: SUM.len() }];
-    let mut written =
-        format.write(&Outgoing { head, kind, signalling, levels: &levels }, Vec::new());
+    let mut written = format.write(&Outgoing { head, kind, signalling, levels: &levels });
     written[0] |= 0x80;
     assert_eq!(written, expected);
 

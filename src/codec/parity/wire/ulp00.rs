@@ -11,9 +11,9 @@ use smallvec::SmallVec;
 use super::rfc2733::{self, Header};
 use super::{Outgoing, Parity, mask_cover};
 use crate::codec::reader::put;
-use crate::codec::rtp::Fixed;
+use crate::codec::rtp::FixedHeader;
 
-pub fn read(packet: &[u8], fixed: &Fixed) -> Option<Parity> {
+pub fn read(packet: &[u8], fixed: &FixedHeader) -> Option<Parity> {
     let (Header { head, base, mask }, mut reader) = rfc2733::read_header(packet, fixed, true)?;
     let mut levels = SmallVec::new();
     while levels.is_empty() || reader.remaining() > 0 {

@@ -5,12 +5,13 @@ mod routing;
 use std::ops::Range;
 
 use super::Delivery;
+use super::release::Release;
 use super::stream::{Lookup, Stream};
-use super::window::{Slot, State};
+use super::window::{Slot, SlotState};
 use crate::codec::context::Context;
 use crate::codec::limits;
 use crate::codec::packet::Packet;
-use crate::codec::rtp::{Head, Header, Index};
+use crate::codec::rtp::{Header, Index, PacketId, RecoveryFields};
 use crate::codec::time::Nanos;
 
 /// Never names another stream, even after its own has gone.
@@ -20,47 +21,73 @@ pub struct StreamId {
     serial: u32,
 }
 
-/// A packet's identity.
-pub type Position = (StreamId, Index);
+/// A packet's place among all streams.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Position {
+    pub stream: StreamId,
+    pub index: Index,
+}
+
+impl Position {
+    /// The place so many numbers later.
+    pub fn plus(self, numbers: Index) -> Self {
+        Self { index: self.index + numbers, ..self }
+    }
+}
+
+/// A packet that has been rebuilt.
+pub struct RecoveredPacket<P> {
+    pub packet: P,
+    pub header: Header,
+    /// The fields that parity protects of it.
+    pub head: RecoveryFields,
+    /// False if only its start came back.
+    pub whole: bool,
+}
+
+impl<P> RecoveredPacket<P> {
+    pub fn whole(packet: P, header: Header) -> Self {
+        Self { packet, head: header.head, header, whole: true }
+    }
+}
 
 pub struct Streams<P> {
-    pub delivery: Delivery,
+    delivery: Delivery,
     places: Vec<Option<(u32, Stream<P>)>>,
     /// By SSRC, and the oldest of an SSRC first.
     sorted: Vec<(u32, StreamId)>,
     serial: u32,
-    /// The latest packet's stream, if it is the only one of its SSRC.
-    sole: Option<StreamId>,
 }
 
 impl<P: Packet> Streams<P> {
     pub fn new(delivery: Delivery) -> Self {
-        Self { delivery, places: Vec::new(), sorted: Vec::new(), serial: 0, sole: None }
+        Self { delivery, places: Vec::new(), sorted: Vec::new(), serial: 0 }
     }
 
-    #[inline]
+    pub fn delivery(&self) -> Delivery {
+        self.delivery
+    }
     pub fn get(&self, id: StreamId) -> Option<&Stream<P>> {
         let (serial, stream) = self.places[id.place as usize].as_ref()?;
         (*serial == id.serial && !stream.retired).then_some(stream)
     }
 
     /// Retired streams too.
-    #[inline]
     pub fn get_mut(&mut self, id: StreamId) -> Option<&mut Stream<P>> {
         let (serial, stream) = self.places[id.place as usize].as_mut()?;
         (*serial == id.serial).then_some(stream)
     }
+    pub fn lookup(&self, position: Position) -> Lookup<'_, P> {
+        self.get(position.stream).map_or(Lookup::Gone, |stream| stream.lookup(position.index))
+    }
 
-    #[inline]
-    pub fn lookup(&self, (id, index): Position) -> Lookup<'_, P> {
-        self.get(id).map_or(Lookup::Gone, |stream| stream.lookup(index))
+    pub fn id(&self, position: Position) -> Option<PacketId> {
+        Some(self.get(position.stream)?.id(position.index))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Stream<P>> {
         self.sorted.iter().filter_map(|&(_, id)| self.get(id))
     }
-
-    #[inline]
     fn of(&self, ssrc: u32) -> impl Iterator<Item = (StreamId, &Stream<P>)> {
         let first = self.sorted.partition_point(|entry| entry.0 < ssrc);
         let entries = self.sorted[first..].iter().take_while(move |entry| entry.0 == ssrc);
@@ -79,7 +106,7 @@ impl<P: Packet> Streams<P> {
     }
 
     /// Whether the packet is missing and its repair packets are yet to come.
-    pub fn expects_repair(&self, ssrc: Option<u32>, seq: u16, cx: &Context<P>) -> bool {
+    pub(super) fn expects_repair(&self, ssrc: Option<u32>, seq: u16, cx: &Context<P>) -> bool {
         let expects = |stream: &Stream<P>| {
             let index = stream.index(seq);
             let next = stream.last_media.filter(|_| index == stream.window.end());
@@ -91,35 +118,37 @@ impl<P: Packet> Streams<P> {
     }
 
     /// Takes a media packet. Returns its position if repair packets may be waiting for it.
-    #[inline(always)]
-    pub fn receive(
+    pub(super) fn receive(
         &mut self,
         packet: P,
         header: &Header,
-        head: Head,
+        head: RecoveryFields,
         cx: &mut Context<P>,
     ) -> Option<Position> {
         cx.count_media(header.length);
+        cx.ssrcs.note(header.fixed.ssrc, cx.now);
         let Some(position) = self.route(header, cx) else {
+            debug!(cx, "Dropped {}: it is here already", header.fixed.id());
             cx.stats.duplicates += 1;
             return None;
         };
         let slot =
-            Slot::holding(State::Received, packet, header.length, header.fingerprint, cx.now);
+            Slot::holding(SlotState::Received, packet, header.length, header.fingerprint, cx.now);
         self.insert(position, Slot { head, ..slot }, cx).then_some(position)
     }
 
     /// Notes that a repair packet took a number of the media's sequence.
     pub fn receive_filler(&mut self, header: &Header, cx: &mut Context<P>) {
         if let Some(position) = self.route(header, cx) {
-            let mut slot = Slot::empty(State::Filler, cx.now);
+            let mut slot = Slot::empty(SlotState::Filler, cx.now);
             slot.fingerprint = header.fingerprint;
             self.insert(position, slot, cx);
         }
     }
 
     /// Notes that a mask names this number.
-    pub fn cover(&mut self, (id, index): Position, cx: &mut Context<P>) {
+    pub fn cover(&mut self, position: Position, cx: &mut Context<P>) {
+        let Position { stream: id, index } = position;
         let Some(window) = self.get_mut(id).map(|stream| &mut stream.window) else { return };
         if window.len() > 0 && index >= window.end() {
             window.reach(index, cx);
@@ -131,18 +160,15 @@ impl<P: Packet> Streams<P> {
 
     /// Lets go of a block's packets, as far as they have been emitted.
     pub fn spend(&mut self, id: StreamId, numbers: Range<Index>, cx: &mut Context<P>) {
-        let how = self.delivery;
         if let Some(stream) = self.get_mut(id) {
-            stream.spend(numbers, how, cx);
+            stream.spend(numbers, cx);
         }
     }
 
     /// Lets go of the packets that no group within this stream can need.
-    #[inline]
     pub fn sweep(&mut self, id: StreamId, cx: &mut Context<P>) {
-        let how = self.delivery;
         if let Some(stream) = self.get_mut(id) {
-            stream.sweep(how, cx);
+            stream.sweep(cx);
         }
     }
 
@@ -151,6 +177,7 @@ impl<P: Packet> Streams<P> {
         if delivery != self.delivery {
             self.drain(cx);
             self.delivery = delivery;
+            self.places.iter_mut().flatten().for_each(|(_, stream)| stream.delivery = delivery);
         }
     }
 
@@ -158,39 +185,35 @@ impl<P: Packet> Streams<P> {
     pub fn recover(
         &mut self,
         position: Position,
-        packet: P,
-        (header, head): (&Header, Head),
-        whole: bool,
+        recovered: RecoveredPacket<P>,
         cx: &mut Context<P>,
     ) {
-        let Some(stream) = self.get(position.0) else { return };
+        let RecoveredPacket { packet, header, head, whole } = recovered;
+        let Some(stream) = self.get(position.stream) else { return };
         let since = match self.delivery.ordered || !whole {
-            true => estimate_time(stream, position.1, head, cx.now),
+            true => estimate_time(stream, position.index, head, cx.now),
             false => cx.now,
         };
         let (state, fingerprint) = match whole {
-            true => (State::Recovered, header.fingerprint),
-            false if position.1 < stream.window.cursor && stream.release.has_started() => return,
-            false => (State::Missing, 0),
+            true => (SlotState::Recovered, header.fingerprint),
+            false if stream.has_passed(position.index) => return,
+            false => (SlotState::Missing, 0),
         };
         let slot = Slot::holding(state, packet, header.length, fingerprint, since);
         self.insert(position, Slot { head, ..slot }, cx);
     }
 
     /// Returns true if repair packets may be waiting for this number.
-    #[inline(always)]
-    fn insert(&mut self, (id, index): Position, slot: Slot<P>, cx: &mut Context<P>) -> bool {
-        let how = self.delivery;
+    fn insert(&mut self, position: Position, slot: Slot<P>, cx: &mut Context<P>) -> bool {
+        let Position { stream: id, index } = position;
         let Some(stream) = self.get_mut(id) else { return false };
-        stream.insert(index, slot, how, cx);
+        stream.insert(index, slot, cx);
         let awaited = index < stream.awaited;
         if cx.held > limits::HELD_BYTES {
             self.make_room(cx);
         }
         awaited
     }
-
-    #[cold]
     fn make_room(&mut self, cx: &mut Context<P>) {
         while cx.held > limits::HELD_BYTES {
             let streams = self.places.iter_mut().flatten();
@@ -198,7 +221,7 @@ impl<P: Packet> Streams<P> {
                 return;
             };
             for _ in 0..largest.window.len().div_ceil(64) {
-                largest.evict(self.delivery, "the bytes held", cx);
+                largest.evict("the bytes held", cx);
             }
         }
     }
@@ -220,7 +243,7 @@ impl<P: Packet> Streams<P> {
         let id = StreamId { place: place as u32, serial: self.serial };
         let at = self.sorted.partition_point(|entry| entry.0 <= stream.ssrc);
         self.sorted.insert(at, (stream.ssrc, id));
-        self.sole = None;
+
         self.places[place] = Some((self.serial, stream));
         cx.wake_at(cx.now + cx.retention());
         id
@@ -228,20 +251,21 @@ impl<P: Packet> Streams<P> {
 
     fn remove(&mut self, place: usize, cx: &mut Context<P>) {
         if let Some((_, mut stream)) = self.places[place].take() {
-            stream.drain(self.delivery, cx);
+            stream.drain(cx);
+            info!(cx, "A stream with SSRC {:#010x} has ended", stream.ssrc);
             cx.held -= stream.window.cost();
             self.sorted.retain(|(_, id)| id.place as usize != place);
         }
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context<P>) {
-        let (how, mut at) = (self.delivery, 0);
+        let mut at = 0;
         while let Some(&(_, id)) = self.sorted.get(at) {
             at += 1;
             let Some(stream) = self.get_mut(id) else { continue };
             if stream.window.len() > 0 {
-                stream.release.run(&mut stream.window, how, cx);
-                stream.expire(how, cx);
+                stream.release_due(cx);
+                stream.expire(cx);
             }
             stream.window.shrink();
             let idle = if stream.retired { 0 } else { limits::STREAM_IDLE };
@@ -256,10 +280,9 @@ impl<P: Packet> Streams<P> {
     }
 
     pub fn drain(&mut self, cx: &mut Context<P>) {
-        let how = self.delivery;
         for (_, id) in self.sorted.clone() {
             if let Some(stream) = self.get_mut(id) {
-                stream.drain(how, cx);
+                stream.drain(cx);
             }
         }
     }
@@ -267,13 +290,13 @@ impl<P: Packet> Streams<P> {
 
 /// When a lost packet would have come: between its neighbours, as its RTP timestamp lies between
 /// theirs.
-fn estimate_time<P>(stream: &Stream<P>, index: Index, head: Head, now: Nanos) -> Nanos {
+fn estimate_time<P>(stream: &Stream<P>, index: Index, head: RecoveryFields, now: Nanos) -> Nanos {
     let missed = stream.window.get(index).map_or(now, |slot| slot.since);
     let whole = |at| stream.window.get(at).filter(|slot| slot.is_whole());
     let Some(before) = (1..=8).find_map(|back| whole(index - back)) else {
         return missed;
     };
-    let elapsed = |head: Head| head.timestamp().wrapping_sub(before.head.timestamp());
+    let elapsed = |head: RecoveryFields| head.timestamp().wrapping_sub(before.head.timestamp());
     let fraction = match (elapsed(head), (1..=8).find_map(|ahead| whole(index + ahead))) {
         (0, _) => 0.0,
         (part, Some(after)) if part < elapsed(after.head) => {

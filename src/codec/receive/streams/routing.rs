@@ -9,57 +9,40 @@ use crate::codec::context::Context;
 use crate::codec::limits;
 use crate::codec::packet::Packet;
 use crate::codec::receive::stream::{Fit, Stream};
-use crate::codec::rtp::{Header, Index, overlap};
+use crate::codec::rtp::{Header, Index, PacketId, overlap};
 
 /// A stream that another of its SSRC has left this many packets behind is over.
 const SUPERSEDED: u64 = 1000;
 
 impl<P: Packet> Streams<P> {
     /// Where a packet belongs; `None` for a duplicate.
-    #[inline(always)]
     pub(super) fn route(&mut self, header: &Header, cx: &mut Context<P>) -> Option<Position> {
         let (ssrc, seq) = (header.fixed.ssrc, header.fixed.seq);
-        if let Some(id) = self.sole
-            && let Some(stream) = self.get_mut(id)
-            && (stream.ssrc, stream.window.end() as u16, stream.retired) == (ssrc, seq, false)
-        {
-            let index = stream.window.end();
-            stream.touch(index, true, cx);
-            return Some((id, index));
-        }
-        self.search((ssrc, seq), header.fingerprint, cx)
-    }
-
-    #[inline(never)]
-    fn search(
-        &mut self,
-        (ssrc, seq): (u32, u16),
-        fingerprint: u32,
-        cx: &mut Context<P>,
-    ) -> Option<Position> {
         let (mut nearest, mut runs) = (None, 0);
         for (id, stream) in self.of(ssrc) {
-            let fit = stream.fit(seq, fingerprint);
+            let fit = stream.fit(seq, header.fingerprint);
             let distance = (stream.index(seq) - stream.window.end()).abs();
             if fit != Fit::Foreign && nearest.is_none_or(|(best, _, _)| distance <= best) {
                 nearest = Some((distance, id, fit));
             }
             runs += 1;
         }
-        self.sole = nearest.filter(|_| runs == 1).map(|(_, id, _)| id);
+
         let (id, index, new) = match nearest {
             Some((_, id, Fit::New(index))) => (id, index, true),
             Some((_, id, Fit::Duplicate(index))) => (id, index, false),
-            conflict => (self.restart(ssrc, seq, conflict.map(|c| c.1), cx), seq.into(), true),
+            conflict => {
+                let verb = if runs == 0 { "starts" } else { "restarts" };
+                info!(cx, "A stream {verb} at {}", header.fixed.id());
+                (self.restart(ssrc, seq, conflict.map(|c| c.1), cx), seq.into(), true)
+            }
         };
         self.get_mut(id)?.touch(index, new, cx);
         if runs > 1 {
             self.retire_superseded(ssrc, cx);
         }
-        new.then_some((id, index))
+        new.then_some(Position { stream: id, index })
     }
-
-    #[cold]
     fn restart(
         &mut self,
         ssrc: u32,
@@ -72,7 +55,7 @@ impl<P: Packet> Streams<P> {
             let shift = Index::from(seq) - old.index(seq);
             (old.window.front() + shift..old.window.end() + shift, cx.now + cx.window)
         });
-        let mut stream = Stream::new(ssrc, seq, cx.now);
+        let mut stream = Stream::new(PacketId { ssrc, seq }, self.delivery, cx.now);
         stream.ambiguous = ambiguous;
         self.add(stream, cx)
     }
@@ -117,12 +100,11 @@ impl<P: Packet> Streams<P> {
         stream.last_seen = cx.now;
         stream.awaited = stream.awaited.max(covered.end);
         cx.widest_span = cx.widest_span.max(span);
-        Some((id, covered.start))
+        Some(Position { stream: id, index: covered.start })
     }
 
     /// Repair packets may come before all media, but they never displace it, and those far from a
     /// stream that is flowing are stale.
-    #[cold]
     fn open_for_repair(&mut self, ssrc: u32, seq: u16, cx: &mut Context<P>) -> Option<StreamId> {
         let flowing = |s: &Stream<P>| s.last_media.is_some_and(|t| t + cx.retention() > cx.now);
         if self.of(ssrc).any(|(_, stream)| flowing(stream)) {
@@ -132,7 +114,7 @@ impl<P: Packet> Streams<P> {
             cx.evict("the number of SSRCs");
             return None;
         }
-        let mut stream = Stream::new(ssrc, seq, cx.now);
+        let mut stream = Stream::new(PacketId { ssrc, seq }, self.delivery, cx.now);
         stream.last_use = cx.stats.media_packets;
         Some(self.add(stream, cx))
     }

@@ -1,0 +1,31 @@
+//! The kernels in plain Rust: the fallback, the reference, and the tail of the vector kernels.
+
+use super::Product;
+use crate::codec::math::gf256::NIBBLE_PRODUCTS;
+
+pub fn xor(target: &mut [u8], source: &[u8]) {
+    for (target, source) in target.iter_mut().zip(source) {
+        *target ^= source;
+    }
+}
+
+pub fn mul_add(rows: &mut [u8], stride: usize, products: &[Product]) {
+    products.iter().for_each(|&product| mul_add_from(rows, stride, product, 0));
+}
+
+/// Leaves out the bytes before `at`.
+pub fn mul_add_from(rows: &mut [u8], stride: usize, (factors, source): Product, at: usize) {
+    for (number, &factor) in factors.iter().enumerate() {
+        let (row, source) = (&mut rows[number * stride + at..], &source[at..]);
+        match factor {
+            0 => {}
+            1 => xor(row, source),
+            _ => {
+                let [low, high] = &NIBBLE_PRODUCTS[usize::from(factor)];
+                for (target, byte) in row.iter_mut().zip(source) {
+                    *target ^= low[usize::from(byte & 15)] ^ high[usize::from(byte >> 4)];
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Codes for a given number of media and repair packets.
+
+use std::sync::Arc;
+
+use crate::codec::parity::code::{ALL_BYTES, Code, Group, GroupKind};
+use crate::codec::parity::{EncoderConfig, Format, Signalling};
+
+/// Designed codes that an encoder remembers.
+const MAX_DESIGNS: usize = 64;
+
+/// Primitive polynomials of degree 1 to 10, without their top term.
+const GENERATORS: [u16; 10] = [0x1, 0x3, 0x3, 0x3, 0x1d, 0x27, 0x65, 0x1d, 0x167, 0x279];
+
+/// For higher degrees nearly any dense polynomial makes a good code. This is the golden ratio.
+const DENSE: u128 = 0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835;
+
+/// What a receiver can do with the repair packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Design {
+    /// A shortened cyclic Hamming code, for a receiver that eliminates. Any burst no longer than
+    /// the number of repair packets comes back, and so do most scattered losses.
+    Cyclic,
+    /// Plain interleaving, for a receiver that only peels: denser masks would leave it more bursts
+    /// that it cannot start on.
+    Interleaved,
+}
+
+/// The codes that have been designed for an encoder's streams.
+#[derive(Default)]
+pub struct Designs {
+    known: Vec<((Design, usize, usize), Arc<Code>)>,
+}
+
+impl Designs {
+    pub fn get(&mut self, config: &EncoderConfig, media: usize, repair: usize) -> Arc<Code> {
+        let peels = config.format == Format::FlexDraft03 || config.carriage.shares_sequence();
+        let design = match config.signalling {
+            Signalling::Auto | Signalling::Mask if !peels => Design::Cyclic,
+            _ => Design::Interleaved,
+        };
+        let key = (design, media, repair);
+        if let Some((_, code)) = self.known.iter().find(|known| known.0 == key) {
+            return code.clone();
+        }
+        if self.known.len() == MAX_DESIGNS {
+            self.known.remove(0);
+        }
+        let code = Arc::new(Code::design(design, media, repair));
+        self.known.push((key, code.clone()));
+        code
+    }
+}
+
+impl Code {
+    fn design(design: Design, media: usize, repair: usize) -> Self {
+        let group = |kind, offsets| Group { kind, offsets, due: media - 1, level: 0 };
+        let groups = match design {
+            Design::Cyclic if (2..media).contains(&repair) => {
+                let columns = cyclic_columns(media, repair);
+                let members =
+                    |bit: usize| (0..media).filter(|&i| columns[i] >> bit & 1 != 0).collect();
+                (0..repair).rev().map(|bit| group(GroupKind::Mask, members(bit))).collect()
+            }
+            // The repair packets carry on the rotation, so a burst that runs on into them still
+            // takes at most one packet of each group.
+            _ => {
+                let stride = repair.min(media);
+                let kind = GroupKind::Column { stride: stride as u8 };
+                let members = |i: usize| ((media + i) % stride..media).step_by(stride).collect();
+                (0..repair).map(|i| group(kind, members(i))).collect()
+            }
+        };
+        Self::new(media, groups, vec![ALL_BYTES])
+    }
+}
+
+/// The groups of each media packet, as bits. On the wire the powers of x fall from the first media
+/// packet to the last repair packet, which stands for 1.
+fn cyclic_columns(media: usize, repair: usize) -> Vec<u128> {
+    let all = u128::MAX >> (128 - repair);
+    let generator = GENERATORS.get(repair - 1).map_or(DENSE & all, |&low| low.into());
+    let times_x = |&power: &u128| Some((power << 1 & all) ^ ((power >> (repair - 1)) * generator));
+    let mut columns: Vec<_> = std::iter::successors(Some(generator), times_x).take(media).collect();
+    columns.reverse();
+    columns
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec::math::solver::Solver;
+
+    /// Whether the media among `lost`, counted along the wire, is determined.
+    fn repairs(code: &Code, lost: &[usize]) -> bool {
+        let unknown: Vec<_> = lost.iter().filter(|&&at| at < code.period()).collect();
+        let mut solver = Solver::default();
+        solver.reset(unknown.len());
+        for (at, group) in (code.period()..).zip(code.groups()) {
+            if !lost.contains(&at) {
+                let named = unknown.iter().map(|at| u8::from(group.offsets.contains(at)));
+                solver.add(|row| row.iter_mut().zip(named).for_each(|(to, from)| *to = from));
+            }
+        }
+        solver.rank() == unknown.len()
+    }
+
+    #[test]
+    fn every_burst_up_to_the_number_of_repair_packets_comes_back() {
+        for design in [Design::Cyclic, Design::Interleaved] {
+            for (media, repair) in [(1, 1), (3, 3), (10, 1), (10, 2), (25, 5), (48, 9), (110, 22)] {
+                let code = Code::design(design, media, repair);
+                assert!(code.groups().iter().all(|group| !group.offsets.is_empty()));
+                for start in 0..media {
+                    let burst: Vec<_> = (start..start + repair).collect();
+                    assert!(repairs(&code, &burst), "{design:?} {media}+{repair} at {start}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn any_two_losses_come_back_up_to_the_hamming_bound() {
+        for repair in 3..=24 {
+            let media = ((1 << repair) - 1 - repair).min(110);
+            let columns = cyclic_columns(media, repair);
+            let distinct: std::collections::BTreeSet<_> = columns.iter().collect();
+            assert_eq!(distinct.len(), media, "{repair} repair packets");
+            assert!(columns.iter().all(|column| column.count_ones() > 1), "{repair}");
+        }
+    }
+}

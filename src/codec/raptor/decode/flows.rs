@@ -1,0 +1,326 @@
+//! The decoder of schemes 1 to 4: strips the source payload ID, and recovers datagrams of any flow.
+
+use super::blocks::{Blocks, SymbolPlace};
+use super::recovery::{BlockView, MISMATCH, Recovery};
+use super::repair_set::RepairSet;
+use crate::codec::context::{Arrival, Codec, Context, InputPad};
+use crate::codec::output::Warning;
+use crate::codec::packet::{Bytes, Packet};
+use crate::codec::raptor::DecoderConfig;
+use crate::codec::raptor::code::adu::{Adu, AduPlace};
+use crate::codec::raptor::code::symbols::Shape;
+use crate::codec::raptor::payload_id::{RepairSymbols, TRAILER};
+use crate::codec::receive::{self, MissingRepairDetector, Release, Slot, SlotState, Window};
+use crate::codec::rtp::{FixedHeader, Index, PADDING, PacketName};
+use crate::codec::time::Nanos;
+use crate::codec::{Scheme, limits};
+
+/// So many packets in a row for blocks that are over are a sender that started again.
+const REPLAY: u32 = 64;
+
+/// The source payload ID behind a packet: its source block number, and its first symbol there.
+#[derive(Clone, Copy)]
+struct SourceId {
+    sbn: u16,
+    esi: u32,
+}
+
+enum Class {
+    Source {
+        id: SourceId,
+        length: usize,
+        fingerprint: u32,
+    },
+    /// The encoder could not protect it.
+    Outside {
+        length: usize,
+    },
+    Repair,
+    /// It has no payload ID, so it did not pass the encoder.
+    Other,
+}
+
+fn fingerprint(bytes: Bytes, length: usize) -> u32 {
+    let start = bytes.array(0).filter(|_| length >= 4).unwrap_or_default();
+    bytes.fingerprint(0..length, u32::from_be_bytes(start))
+}
+
+struct View<'a, P> {
+    window: &'a Window<P>,
+    longest: u32,
+    missing: Vec<u32>,
+}
+
+impl<P: Packet> BlockView<P> for View<'_, P> {
+    fn missing(&self) -> &[u32] {
+        &self.missing
+    }
+
+    fn adus(&self) -> impl Iterator<Item = Adu<'_, P>> {
+        self.window.iter().filter_map(|(esi, slot)| {
+            Some(Adu {
+                place: AduPlace { esi: esi as u32, flow: slot.flow },
+                packet: slot.whole()?,
+            })
+        })
+    }
+
+    fn per_packet(&self) -> Option<u32> {
+        None
+    }
+
+    fn longest(&self) -> u32 {
+        self.longest
+    }
+
+    fn starts_packet(&self, esi: u32) -> bool {
+        self.window.get(Index::from(esi) - 1).is_none_or(|slot| slot.state != SlotState::Missing)
+    }
+
+    fn expects(&self, _esi: u32, _flow: u8, _packet: &[u8]) -> bool {
+        true
+    }
+}
+
+pub struct Decoder<P> {
+    config: DecoderConfig,
+    blocks: Blocks<P>,
+    recovery: Recovery,
+    detector: MissingRepairDetector,
+    stale_in_a_row: u32,
+}
+
+impl<P: Packet> Decoder<P> {
+    pub fn new(config: DecoderConfig) -> Self {
+        Self {
+            blocks: Blocks::new(config.ordered),
+            recovery: Recovery::default(),
+            detector: MissingRepairDetector::default(),
+            stale_in_a_row: 0,
+            config,
+        }
+    }
+
+    fn locate(&self, sbn: u16) -> Option<Index> {
+        self.blocks.locate(sbn, self.config.parameters.payload_id.sbn_bits())
+    }
+
+    /// A datagram that only starts like a repair packet is taken for one, and so is a loss that the
+    /// block's repair packets make good.
+    fn classify(&self, bytes: Bytes, flow: u8) -> Class {
+        let parameters = &self.config.parameters;
+        let is_repair = |fixed: FixedHeader| {
+            self.config.pts.contains(fixed.pt)
+                && fixed.csrc_count() == 0
+                && fixed.flags & PADDING == 0
+        };
+        if flow == 0 && parameters.repair_rtp && FixedHeader::parse(bytes).is_some_and(is_repair) {
+            return Class::Repair;
+        }
+        let (id, length) =
+            (parameters.payload_id.read_source(bytes), bytes.len().saturating_sub(TRAILER));
+        let near = |sbn, esi| esi < parameters.fountain().max_k() && self.locate(sbn).is_some();
+        match id {
+            Some((_, esi)) if esi == parameters.payload_id.outside() => Class::Outside { length },
+            Some((sbn, esi)) if near(sbn, esi) || esi < parameters.kmax => Class::Source {
+                id: SourceId { sbn, esi },
+                length,
+                fingerprint: fingerprint(bytes, length),
+            },
+            _ => Class::Other,
+        }
+    }
+
+    /// The block for a source packet; `None` for a duplicate.
+    fn place(
+        &mut self,
+        id: SourceId,
+        symbols: u32,
+        fingerprint: u32,
+        cx: &mut Context<P>,
+    ) -> Option<Index> {
+        let SourceId { sbn, esi } = id;
+        let number = self.locate(sbn).filter(|_| self.stale_in_a_row < REPLAY);
+        let stale = number
+            .is_some_and(|n| self.blocks.get(n).is_some() && self.blocks.live_mut(n).is_none());
+        self.stale_in_a_row = if stale { self.stale_in_a_row + 1 } else { 0 };
+        let Some(number) = number else { return Some(self.blocks.restart(sbn, cx)) };
+        let Some(block) = self.blocks.get(number) else { return Some(number) };
+
+        let slots = (esi..esi + symbols).map(|esi| block.window.get(esi.into()));
+        let free = slots.flatten().all(|slot| slot.state == SlotState::Missing);
+        match block.window.get(esi.into()) {
+            Some(slot) if slot.fingerprint == fingerprint => None,
+            _ if free && block.length.is_none_or(|length| esi + symbols <= length) => Some(number),
+            // With the right T, packets never run into each other.
+            slot => {
+                if slot.is_none_or(|slot| slot.fingerprint == 0) {
+                    cx.warn(MISMATCH);
+                }
+                Some(self.blocks.restart(sbn, cx))
+            }
+        }
+    }
+
+    fn handle_source(&mut self, id: SourceId, slot: Slot<P>, cx: &mut Context<P>) {
+        let symbols = self.config.parameters.symbols(slot.length as usize);
+        let Some(number) = self.place(id, symbols, slot.fingerprint, cx) else {
+            debug!(cx, "Dropped symbol {} of block {}: it is here already", id.esi, id.sbn);
+            cx.stats.duplicates += 1;
+            return;
+        };
+        self.blocks.reach(number, cx);
+        self.blocks.insert(SymbolPlace { block: number, esi: id.esi }, symbols, slot, cx);
+        self.attempt(number, cx);
+    }
+
+    fn handle_repair(&mut self, packet: P, cx: &mut Context<P>) {
+        cx.stats.repair_packets += 1;
+        let parameters = self.config.parameters;
+        let Some(repair) = packet.read(|bytes| RepairSymbols::read(&parameters, bytes)) else {
+            return cx.reject(MISMATCH);
+        };
+        let number = match self.locate(repair.id.block) {
+            None if self.blocks.is_empty() => self.blocks.restart(repair.id.block, cx),
+            Some(number) => number,
+            None => return cx.discard("its block is far from those of the media"),
+        };
+        log_packet!(
+            cx,
+            "A repair packet covers {} symbols of block {}",
+            repair.id.sbl,
+            repair.id.block
+        );
+        self.blocks.reach(number, cx);
+        let Some(block) = self.blocks.live_mut(number) else {
+            return cx.reject(Warning::WindowTooShort);
+        };
+        let shape = Shape::new(&parameters, repair.id.sbl, repair.size);
+        if block.window.len() > shape.sbl as usize
+            || block.length.is_some_and(|length| length != shape.sbl)
+        {
+            return cx.reject(MISMATCH);
+        }
+        block.length = Some(shape.sbl);
+        block.window.reach(Index::from(shape.sbl) - 1, cx);
+        cx.widest_span = cx.widest_span.max((shape.sbl / repair.count) as usize);
+        if block.symbols == shape.sbl && !self.recovery.wants_proof() {
+            return;
+        }
+        let set = block.set.get_or_insert_with(|| RepairSet::new(shape));
+        if set.shape != shape {
+            return cx.reject(MISMATCH);
+        }
+        self.recovery.observe(&parameters, &repair);
+        let before = set.bytes();
+        set.add(&packet, &repair);
+        block.window.charge_extra(set.bytes() - before, cx);
+        self.attempt(number, cx);
+    }
+
+    fn attempt(&mut self, number: Index, cx: &mut Context<P>) {
+        let Some(block) = self.blocks.live_mut(number) else { return };
+        let Some(set) = &mut block.set else { return };
+        if !set.may_solve((set.shape.sbl - block.symbols) as usize) {
+            return;
+        }
+        let missing = block.window.iter().filter(|(_, slot)| slot.state == SlotState::Missing);
+        let view = View {
+            window: &block.window,
+            longest: block.longest,
+            missing: missing.map(|(esi, _)| esi as u32).collect(),
+        };
+        let Ok(found) = self.recovery.recover(set, &view, cx) else {
+            block.set = None;
+            return;
+        };
+        for found in &found {
+            debug!(
+                cx,
+                "Rebuilt {} from repair packets {:?}",
+                PacketName::of(&found.packet),
+                set.numbers()
+            );
+        }
+        let slots = found.into_iter().map(|found| {
+            let (length, print) =
+                found.packet.read(|bytes| (bytes.len(), fingerprint(bytes, bytes.len())));
+            let missed = block.window.get(found.esi.into()).filter(|_| self.config.ordered);
+            let since = missed.map_or(cx.now, |slot| slot.since);
+            let slot = Slot::holding(SlotState::Recovered, found.packet, length, print, since);
+            (found.esi, self.config.parameters.symbols(length), Slot { flow: found.flow, ..slot })
+        });
+        let slots: Vec<_> = slots.collect();
+        if slots.iter().map(|slot| slot.1 as usize).sum::<usize>() == view.missing.len() {
+            block.set = None;
+        }
+        for (esi, symbols, slot) in slots {
+            self.blocks.insert(SymbolPlace { block: number, esi }, symbols, slot, cx);
+        }
+    }
+
+    fn settle(&mut self, cx: &mut Context<P>) {
+        self.blocks.release_due(cx);
+        // Half of the numbers are for the blocks ahead.
+        let most =
+            (1 << (self.config.parameters.payload_id.sbn_bits() - 1)).min(limits::PENDING_REPAIR);
+        for _ in 0..self.blocks.expire(most, cx) {
+            self.recovery.give_up(cx);
+        }
+    }
+}
+
+impl<P: Packet> Codec<P> for Decoder<P> {
+    fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
+        let (flow, class) = match arrival.pad {
+            InputPad::Media(flow) => (flow, packet.read(|bytes| self.classify(bytes, flow))),
+            InputPad::Repair(_) => (0, Class::Repair),
+        };
+        if let Some(fixed) =
+            (cx.stats.repair_packets == 0).then(|| packet.read(FixedHeader::parse)).flatten()
+        {
+            self.detector.media(fixed.pt, cx);
+        }
+        match class {
+            Class::Source { id, length, fingerprint } => {
+                cx.count_media(length);
+                let packet = packet.reframe(&[], 0..length, &[]);
+                let slot = Slot::holding(SlotState::Received, packet, length, fingerprint, cx.now);
+                self.handle_source(id, Slot { flow, ..slot }, cx);
+            }
+            Class::Outside { length } => {
+                cx.count_media(length);
+                cx.pass(flow, packet.reframe(&[], 0..length, &[]));
+            }
+            Class::Repair => self.handle_repair(packet, cx),
+            Class::Other => cx.pass(flow, packet),
+        }
+        self.settle(cx);
+    }
+
+    fn handle_timeout(&mut self, cx: &mut Context<P>) {
+        self.settle(cx);
+    }
+
+    fn drain(&mut self, cx: &mut Context<P>) {
+        self.blocks.drain(cx);
+    }
+
+    fn untimed_step(&self, cx: &Context<P>) -> Nanos {
+        receive::untimed_step(cx)
+    }
+
+    fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool {
+        match scheme {
+            Scheme::RaptorDecoder(config) if config.parameters == self.config.parameters => {
+                if config.ordered != self.config.ordered {
+                    self.blocks.drain(cx);
+                    self.blocks.ordered = config.ordered;
+                }
+                self.config = config.clone();
+                true
+            }
+            _ => false,
+        }
+    }
+}

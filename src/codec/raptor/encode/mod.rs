@@ -1,0 +1,6 @@
+//! The Raptor encoders: `sequenced` for schemes 5 and 6, and `flows` for schemes 1 to 4.
+
+pub mod flows;
+mod protection;
+pub mod sequenced;
+mod source_block;

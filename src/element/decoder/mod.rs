@@ -1,0 +1,26 @@
+//! The subclass of all decoders: repair sinks, settings from SDP and caps, and loss events.
+
+mod imp;
+mod repair_pads;
+
+use repair_pads::RepairSink;
+
+use super::{SettingError, SignalledValues};
+use crate::sdp::RepairFlow;
+
+/// What a decoder element adds to its [`ElementClass`](super::ElementClass).
+pub struct DecoderClass {
+    /// The property values for a flow; `None` if the element does not speak it.
+    pub interpret: fn(&RepairFlow) -> Option<SignalledValues>,
+    /// The encodings that it speaks, for messages.
+    pub encodings: &'static str,
+}
+
+/// A decoder's part of the state.
+#[derive(Default)]
+pub struct FecDecoder {
+    /// The `fec_%u` pads.
+    repair_sinks: Vec<RepairSink>,
+    /// The clash of payload types that was last reported.
+    clash: Option<SettingError>,
+}

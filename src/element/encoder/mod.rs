@@ -1,0 +1,23 @@
+//! The subclass of all encoders: repair pads, RTCP, and the overhead.
+
+mod imp;
+mod properties;
+mod repair_pads;
+
+use repair_pads::RepairSrc;
+
+use crate::codec::Scheme;
+use crate::sdp::RepairFlow;
+
+/// What an encoder element adds to its [`ElementClass`](super::ElementClass).
+pub struct EncoderClass {
+    /// The repair flow for caps and SDP, given the window in microseconds.
+    pub describe: fn(&Scheme, u64) -> RepairFlow,
+}
+
+/// An encoder's part of the state.
+#[derive(Default)]
+pub struct FecEncoder {
+    /// The `fec_%u` pads, sorted by number.
+    repair_srcs: Vec<RepairSrc>,
+}

@@ -1,0 +1,99 @@
+//! The properties that every encoder has, and the configuration that they make.
+
+use gst::glib::{self, ParamSpec};
+use gst::prelude::*;
+
+use crate::codec::send::{FlowConfig, RateConfig};
+use crate::element::settings::properties::{flag, mutable, number};
+use crate::element::{SettingError, Settings};
+
+const AUTO_SSRC: u32 = u32::MAX;
+pub const MAX_REPAIR_PADS: u32 = 16;
+
+pub fn all() -> Vec<ParamSpec> {
+    let percent = |name, nick, blurb| {
+        glib::ParamSpecDouble::builder(name).nick(nick).blurb(blurb).minimum(0.0)
+    };
+    vec![
+        glib::ParamSpecString::builder("sdp")
+            .nick("SDP")
+            .blurb("The SDP lines for the repair flow; they configure a decoder")
+            .read_only()
+            .build(),
+        number("ssrc", "SSRC", "SSRC of repair packets (4294967295 = what the format prescribes)", AUTO_SSRC),
+        number(
+            "repair-pads",
+            "Repair pads",
+            "Create this many fec_%u pads at once, up to 16, for rtpbin. With no such pad, repair \
+             packets leave on src among the media",
+            0,
+        ),
+        number(
+            "percentage",
+            "Percentage",
+            "Repair packets per hundred media packets, up to 100; the encoder then shapes the blocks \
+             itself, ending them with frames (0 = use the fixed shape)",
+            0,
+        ),
+        number(
+            "percentage-important",
+            "Percentage for important packets",
+            "The percentage for key frames and non-droppable buffers, where it is higher, up to 100",
+            0,
+        ),
+        flag(
+            "adaptive",
+            "Adaptive",
+            "Follow the loss that rtcp_sink or packet-loss reports, starting from percentage",
+            false,
+        ),
+        number("min-percentage", "Minimum percentage", "The least protection when adaptive, up to 100", 3),
+        number("max-percentage", "Maximum percentage", "The most protection when adaptive, up to 100", 50),
+        percent("packet-loss", "Packet loss", "The loss before repair, in percent, as the application knows it")
+            .maximum(100.0)
+            .flags(mutable())
+            .build(),
+        percent(
+            "overhead",
+            "Overhead",
+            "Repair packets per hundred media packets now. Notifies; lower the media bitrate by as much",
+        )
+        .maximum(25_500.0)
+        .read_only()
+        .build(),
+    ]
+}
+
+impl Settings {
+    pub fn rate(&self) -> Result<RateConfig, SettingError> {
+        let percentage = |name| self.number(name, 0..=100);
+        Ok(RateConfig {
+            percentage: percentage("percentage")?,
+            important: percentage("percentage-important")?,
+            adaptive: self.get("adaptive"),
+            min: percentage("min-percentage")?,
+            max: percentage("max-percentage")?,
+            packet_loss: self.text("packet-loss").map(|_| self.get("packet-loss")),
+        })
+    }
+
+    /// Refuses whichever property has turned the rate controller on, if one has.
+    pub fn refuse_rate(&self, reason: &str) -> Result<(), SettingError> {
+        let rate = self.rate()?;
+        let name = match rate {
+            _ if !rate.is_on() => return Ok(()),
+            RateConfig { adaptive: true, .. } => "adaptive",
+            RateConfig { percentage: 0, .. } => "percentage-important",
+            _ => "percentage",
+        };
+        Err(self.refuse(name, reason))
+    }
+
+    pub fn flow(&self) -> Result<FlowConfig, SettingError> {
+        Ok(FlowConfig {
+            pt: self.number("pt", 0..=127)?,
+            ssrc: Some(self.get("ssrc")).filter(|&ssrc| ssrc != AUTO_SSRC),
+            repair_pads: self.repair_pads,
+        })
+    }
+}

@@ -1,0 +1,233 @@
+//! What SDP and caps tell an element, and the caps that an encoder tells others.
+
+use std::collections::BTreeMap;
+
+use gst::prelude::*;
+
+use super::{SettingError, Settings};
+use crate::codec::rtp::PayloadTypes;
+use crate::element::DecoderClass;
+use crate::sdp::{self, RepairFlow};
+
+/// Property values, as texts.
+pub type SignalledValues = BTreeMap<&'static str, String>;
+
+/// What libwebrtc writes because it has to write something.
+const PLACEHOLDER_MICROS: u64 = 10_000_000;
+
+/// For RTP caps without a `payload`.
+const UNKNOWN_PT: u8 = 128;
+
+const BARE_CAPS: &str = "application/x-raptor-fec";
+
+/// Two flows for the same media that differ only in these can be used together.
+const STRENGTH: [&str; 2] = ["pt", "repair-window"];
+
+#[derive(Clone, Default)]
+pub struct Signalled {
+    /// The caps of `sink`, and of each repair pad by its number.
+    pub media_caps: Option<gst::Caps>,
+    pub repair_caps: BTreeMap<u32, gst::Caps>,
+    values: SignalledValues,
+    /// Where each of the values came from, for the log.
+    origins: BTreeMap<&'static str, &'static str>,
+    /// The header extensions that the SDP names.
+    extensions: Vec<(u8, String)>,
+    other_pts: PayloadTypes,
+}
+
+impl Signalled {
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.values.get(name).map(String::as_str)
+    }
+
+    pub fn origin(&self, name: &str) -> Option<&'static str> {
+        self.origins.get(name).copied()
+    }
+
+    fn media(&self) -> Option<&gst::StructureRef> {
+        self.media_caps.as_ref()?.structure(0)
+    }
+
+    pub fn media_number(&self, field: &str) -> Option<u32> {
+        text(self.media()?, field)?.parse().ok()
+    }
+
+    /// A later flow wins, but the window has to be long enough for all.
+    fn merge(&mut self, mut values: SignalledValues, origin: &'static str) {
+        let window = |values: &SignalledValues| values.get("repair-window")?.parse::<u64>().ok();
+        if window(&values).is_some() && window(&values) < window(&self.values) {
+            values.remove("repair-window");
+        }
+        self.origins.extend(values.keys().map(|&name| (name, origin)));
+        self.values.extend(values);
+    }
+}
+
+impl Settings {
+    /// Works out anew what the `sdp` property and the caps say.
+    pub fn read_signalled(&mut self, class: &DecoderClass) -> Result<(), SettingError> {
+        let (DecoderClass { interpret, encodings }, signalled) = (class, &mut self.signalled);
+        (signalled.values, signalled.origins, signalled.extensions, signalled.other_pts) =
+            Default::default();
+        let interpret = |flow: &RepairFlow| Some(with_common(flow, interpret(flow)?));
+
+        if let Some(text) = self.by_hand("sdp") {
+            let flows = sdp::flows(text).map_err(|reason| self.refuse("sdp", reason))?;
+            let spoken = flows.into_iter().filter_map(|flow| Some((interpret(&flow)?, flow)));
+            for (values, flow) in self.choose(spoken.collect(), encodings)?.into_iter().rev() {
+                self.signalled.merge(values, "SDP");
+                self.signalled.extensions.extend(flow.extensions);
+                flow.pt.into_iter().for_each(|pt| self.signalled.other_pts.insert(pt));
+            }
+        }
+        let signalled = &mut self.signalled;
+        // A repair pad is a session of its own, where the payload type may well be the media's.
+        let side = signalled.repair_caps.values().filter_map(|caps| interpret(&from_caps(caps)?));
+        let side =
+            side.map(|values| values.into_iter().filter(|(name, _)| *name != "pt").collect());
+        let main = signalled.media_caps.as_ref().and_then(|caps| interpret(&from_caps(caps)?));
+        for values in side.chain(main).collect::<Vec<_>>() {
+            signalled.merge(values, "caps");
+        }
+        self.check_signalled()
+    }
+
+    /// The flows of an SDP to use. A payload type set by hand picks among several.
+    fn choose(
+        &self,
+        mut flows: Vec<(SignalledValues, RepairFlow)>,
+        encodings: &str,
+    ) -> Result<Vec<(SignalledValues, RepairFlow)>, SettingError> {
+        let wanted = |values: &SignalledValues| {
+            values.get("pt").is_some_and(|pt| Some(&**pt) == self.by_hand("pt"))
+        };
+        if flows.iter().any(|(values, _)| wanted(values)) {
+            flows.retain(|(values, _)| wanted(values));
+        }
+        let Some((first, first_flow)) = flows.first() else {
+            return Err(self.refuse(
+                "sdp",
+                format!("it has no FEC that this element speaks, which is {encodings}"),
+            ));
+        };
+        let rest = |values: &SignalledValues| {
+            let mut rest = values.clone();
+            rest.retain(|name, _| !STRENGTH.contains(name));
+            rest
+        };
+        let together = |(values, flow): &(SignalledValues, RepairFlow)| {
+            values == first || (flow.sources == first_flow.sources && rest(values) == rest(first))
+        };
+        if flows.iter().all(together) {
+            return Ok(flows);
+        }
+        let name = |flow: &RepairFlow| {
+            flow.pt.map_or("UDP/FEC".into(), |pt| format!("{pt} ({})", flow.encoding))
+        };
+        let names: Vec<_> = flows.iter().take(8).map(|(_, flow)| name(flow)).collect();
+        let reason = format!(
+            "it has several repair flows, {}, and the element cannot choose between them; \
+             set pt to the one for this stream, or give only its lines",
+            names.join(", ")
+        );
+        Err(self.refuse("sdp", reason))
+    }
+
+    /// The header extensions that caps and SDP name.
+    pub fn extensions(&self) -> Vec<(u8, String)> {
+        let in_caps = self.signalled.media().map(extensions).unwrap_or_default();
+        [in_caps, self.signalled.extensions.clone()].concat()
+    }
+
+    /// The payload type that the caps give the media, if they do describe media.
+    pub fn media_pt(&self) -> Option<u8> {
+        let encoding = text(self.signalled.media()?, "encoding-name").unwrap_or_default();
+        let is_repair = encoding.to_ascii_lowercase().contains("fec");
+        self.signalled.media_number("payload").filter(|_| !is_repair)?.try_into().ok()
+    }
+
+    /// Checks that the caps do not give the media a payload type that is needed for repair.
+    pub fn check_payload_types(&self) -> Result<(), SettingError> {
+        let Some(media) = self.media_pt() else { return Ok(()) };
+        let taken = |name: &&str| self.show(name) == media.to_string();
+        match ["pt", "row-pt"].into_iter().find(taken) {
+            Some(name) => {
+                Err(self.refuse(name, "the media uses this payload type; use one that it does not"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// The payload types that make a packet on `sink` a repair packet.
+    pub fn repair_pts(&self, row_pt: Option<u8>) -> Result<PayloadTypes, SettingError> {
+        let signalled = self.signalled.other_pts.iter().filter(|_| self.by_hand("pt").is_none());
+        let pts = signalled.chain([self.number("pt", 0..=127)?]).chain(row_pt);
+        Ok(pts.filter(|&pt| Some(pt) != self.media_pt()).collect())
+    }
+}
+
+/// Adds what every format says in the same way.
+fn with_common(flow: &RepairFlow, mut values: SignalledValues) -> SignalledValues {
+    values.extend(flow.pt.filter(|&pt| pt != UNKNOWN_PT).map(|pt| ("pt", pt.to_string())));
+    let window = match flow.window_micros() {
+        None | Some(Ok(PLACEHOLDER_MICROS | 0)) => None,
+        Some(Ok(micros)) => Some(micros.div_ceil(1000).to_string()),
+        Some(Err(text)) => Some(text.to_owned()),
+    };
+    values.extend(window.map(|window| ("repair-window", window)));
+    values
+}
+
+/// A field as SDP would have it. Caps written by hand have numbers where converted ones have texts.
+fn text(structure: &gst::StructureRef, field: &str) -> Option<String> {
+    let value = structure.value(field).ok()?;
+    value.get().ok().or_else(|| value.serialize().ok().map(String::from))
+}
+
+fn extensions(structure: &gst::StructureRef) -> Vec<(u8, String)> {
+    let extension = |(field, value): (&gst::glib::GStr, &gst::glib::SendValue)| {
+        let id = field.as_str().strip_prefix("extmap-")?.parse().ok()?;
+        // With a direction or attributes, the URI is the second of three.
+        let listed = || value.get::<gst::ArrayRef>().ok()?.get(1)?.get().ok();
+        Some((id, value.get().ok().or_else(listed)?))
+    };
+    structure.iter().filter_map(extension).collect()
+}
+
+fn from_caps(caps: &gst::Caps) -> Option<RepairFlow> {
+    let structure = caps.structure(0)?;
+    let bare = structure.name() == BARE_CAPS;
+    let names_scheme = structure.has_field("raptor-scheme-id").then(|| "raptorfec".into());
+    let parameter = |field: &str| Some((field.to_ascii_lowercase(), text(structure, field)?));
+    Some(RepairFlow {
+        encoding: text(structure, "encoding-name").or(names_scheme)?.to_ascii_lowercase(),
+        pt: (!bare).then(|| {
+            text(structure, "payload").and_then(|pt| pt.parse().ok()).unwrap_or(UNKNOWN_PT)
+        }),
+        parameters: structure.fields().filter_map(|field| parameter(field)).collect(),
+        window: text(structure, "a-repair-window"),
+        ..RepairFlow::default()
+    })
+}
+
+/// The caps that GStreamer would make of the flow's SDP lines.
+pub fn to_caps(flow: &RepairFlow) -> gst::Caps {
+    let mut structure = match flow.pt {
+        Some(pt) => gst::Structure::builder("application/x-rtp")
+            .field("media", "application")
+            .field("payload", i32::from(pt))
+            .field("clock-rate", flow.clock_rate.cast_signed())
+            .field("encoding-name", flow.encoding.to_ascii_uppercase())
+            .build(),
+        None => gst::Structure::new_empty(BARE_CAPS),
+    };
+    for (name, value) in &flow.parameters {
+        structure.set(name.to_ascii_lowercase(), value);
+    }
+    if let (false, Some(Ok(micros))) = (structure.has_field("repair-window"), flow.window_micros())
+    {
+        structure.set("repair-window", micros.to_string());
+    }
+    structure.into()
+}
