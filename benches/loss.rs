@@ -1,51 +1,110 @@
-//! What stays lost: beside `rtpulpfecenc` at the same overhead, and for the two Raptor codes with
-//! few spare symbols. docs/choosing.md has the method.
+//! What stays lost of real encoders' streams, beside GStreamer's own FEC at the same overhead, and how
+//! often the two Raptor codes fail. docs/choosing.md has the method.
+//!
+//! `cargo bench --bench loss -- traces` or `-- spare` prints one table.
 
 #[path = "../tests/support/mod.rs"]
 mod support;
 
+use gst::prelude::*;
 use gstrtpfec::codec::math::solver::Solver;
 use gstrtpfec::codec::raptor::{Fountain, Path, PlainBlock};
-use support::ulpfec_peer;
-use support::{Link, Media, Packet, Rig, Rng};
+use support::rig::MAIN;
+use support::trace::{self, CAPS, Outcome};
+use support::{Link, Packet, Rig, Rng, ulpfec_peer};
 
-const PACKETS: usize = 200_000;
-const CAPS: &str =
-    "application/x-rtp, media=video, clock-rate=90000, payload=96, ssrc=(uint)287454020";
+const PACKETS: usize = 30_000;
+const SEEDS: u64 = 5;
+/// The share that is lost, and the mean length of a burst.
+const LINKS: [(f64, f64); 3] = [(0.05, 1.0), (0.10, 1.0), (0.05, 3.0)];
 
 fn main() {
-    beside_the_peer();
-    spare_symbols();
+    let names: Vec<_> = std::env::args().skip(1).filter(|name| name != "--bench").collect();
+    for (name, table) in [("traces", traces as fn()), ("spare", spare_symbols)] {
+        if names.is_empty() || names.iter().any(|wanted| wanted == name) {
+            table();
+        }
+    }
 }
 
-fn beside_the_peer() {
-    let media = Media::new(1)
-        .with(|m| (m.frame, m.spacing, m.sizes) = (25, 500_000, (40, 40)))
-        .take(PACKETS);
-    // The overhead, and the packets left missing under each loss. All meet the same losses.
-    let run = |encoder: &str, decode: &dyn Fn(&[Packet]) -> Vec<Packet>| {
-        let sent = Rig::new(&format!("{encoder} percentage=20")).caps(CAPS).run(&media);
-        let left = |burst| PACKETS - decode(&Link::lossy(1, 0.05, burst).carry(&sent)).len();
-        (100.0 * (sent.len() - PACKETS) as f64 / PACKETS as f64, [1.0, 3.0].map(left))
-    };
-    let peer = run("rtpulpfecenc pt=122", &|arrived| ulpfec_peer::decode(arrived, CAPS));
+fn traces() {
     println!(
-        "| Left missing of {PACKETS}, and share of the peer's | Overhead | 5 % random | 5 % in bursts of 3 |\n|---|---|---|---|"
+        "| Trace | Encoder | Missing: 5 % | 10 % | 5 % in bursts | Wait, ms | Repair packets | Bytes |"
     );
-    let print = |name: &str, (overhead, left): (f64, [usize; 2])| {
-        let cell = |at: usize| format!("{} ({:.2})", left[at], left[at] as f64 / peer.1[at] as f64);
-        println!("| {name} | {overhead:.1} % | {} | {} |", cell(0), cell(1));
-    };
-    print("rtpulpfecenc, rtpulpfecdec", peer);
-    for (pair, properties) in
-        [("ulpfec", ""), ("flexfec", ""), ("raptorfec", ""), ("flexfec", " format=draft-03")]
-    {
-        let decode = |arrived: &[Packet]| Rig::new(&format!("{pair}dec")).run(arrived);
-        print(&format!("{pair}{properties}"), run(&format!("{pair}enc{properties}"), &decode));
+    println!("|---|---|---|---|---|---|---|---|");
+    for (name, _) in trace::TRACES {
+        let media = trace::stream(name, PACKETS);
+        let encode = |encoder: &str| Rig::new(encoder).caps(CAPS).run(&media);
+        let row = |encoder: &str, sent: &[Packet], judge: &dyn Fn(&[Packet]) -> Outcome| {
+            let mean = |(loss, burst)| {
+                let runs =
+                    (1..=SEEDS).map(|seed| judge(&Link::lossy(seed, loss, burst).carry(sent)));
+                let sums = runs
+                    .fold((0.0, 0.0), |sums, run| (sums.0 + run.missing as f64, sums.1 + run.wait));
+                (sums.0 / SEEDS as f64, sums.1 / SEEDS as f64)
+            };
+            let ([(a, wait), (b, _), (c, _)], (packets, bytes)) =
+                (LINKS.map(mean), trace::overhead(&media, sent));
+            println!(
+                "| {name} | `{encoder}` | {a:.0} | {b:.0} | {c:.0} | {wait:.0} | {packets:.1} % | {bytes:.0} % |"
+            );
+        };
+        let by = |decoder: &Rig, arrived: &[Packet]| {
+            trace::judge(&media, arrived, &trace::decode(decoder, &media, arrived))
+        };
+
+        for (pair, amount) in
+            [("rtpfec", ""), ("flexfec", " percentage=20"), ("ulpfec", " percentage=20")]
+        {
+            let (encoder, decoder) =
+                (format!("{pair}enc{amount}"), format!("{pair}dec ordered=false"));
+            row(&encoder, &encode(&encoder), &|arrived| by(&Rig::new(&decoder), arrived));
+        }
+        let browser = "flexfecenc percentage=20 format=draft-03";
+        row(browser, &encode(browser), &|arrived| {
+            trace::judge(&media, arrived, &trace::peel(arrived))
+        });
+
+        // It renumbers, so its packets are only counted. It repairs when a jitterbuffer gives up.
+        let peer = "rtpulpfecenc pt=122 percentage=20";
+        row(peer, &encode(peer), &|arrived| {
+            let out = ulpfec_peer::decode_with(arrived, CAPS, ulpfec_peer::losses_by_time(arrived));
+            Outcome { missing: PACKETS - out.len(), wait: 160.0 }
+        });
+
+        let (peer, sent, caps) = raptorq_peer(&media);
+        row(&peer, &sent, &|arrived| {
+            let decoder = Rig::with_pads("raptorqdec", &["fec_0"]).caps(CAPS);
+            decoder.inputs["fec_0"].push_event(
+                gst::event::StreamStart::builder("repair").group_id(gst::GroupId::next()).build(),
+            );
+            decoder.inputs["fec_0"].push_event(gst::event::Caps::new(&caps));
+            by(&decoder, arrived)
+        });
     }
-    let to_peer =
-        run("ulpfecenc carriage=shared-sequence", &|arrived| ulpfec_peer::decode(arrived, CAPS));
-    print("ulpfecenc carriage=shared-sequence, rtpulpfecdec", to_peer);
+}
+
+/// `raptorqenc` at its best: blocks that span 180 ms on average, with their repair packets right behind
+/// them. Returns its description, what it sends, and the caps of its repair pad.
+fn raptorq_peer(media: &[Packet]) -> (String, Vec<Packet>, gst::Caps) {
+    let in_reach = media.len() as f64 * 180e6 / media[media.len() - 1].time.unwrap() as f64;
+    let repair = (in_reach / 5.0).round() as usize;
+    let longest = media.iter().map(|packet| packet.bytes.len()).max().unwrap();
+    let shape = format!("raptorqenc protected-packets={} repair-packets={repair}", 5 * repair);
+    let sizes =
+        format!("symbol-size={} mtu={}", (longest + 3).next_multiple_of(8), longest.max(400));
+    let encoder =
+        Rig::with_pads(&format!("{shape} {sizes} repair-window=200"), &["fec_0"]).caps(CAPS);
+    let mut all = encoder.run(media);
+    all.extend(encoder.wait_for_eos());
+    let mut repairs = all.into_iter().filter(|packet| packet.pad != MAIN);
+    let mut sent = Vec::new();
+    for block in media.chunks(5 * repair) {
+        let time = block[block.len() - 1].time;
+        sent.extend_from_slice(block);
+        sent.extend(repairs.by_ref().take(repair).map(|packet| Packet { time, ..packet }));
+    }
+    (shape, sent, encoder.outputs["fec_0"].current_caps().unwrap())
 }
 
 /// As RFC 6330 section 5.8 has it: K symbols and some spare, with ESIs picked at random.

@@ -66,11 +66,11 @@ fn sender() -> Result<Pipeline> {
     let share = move |fec: &gst::Element| {
         video.set_property(
             "bitrate",
-            (TOTAL_KBITS / (1.0 + fec.property::<f64>("overhead") / 100.0)) as u32,
+            (TOTAL_KBITS / (1.0 + fec.property::<f64>("overhead-bytes") / 100.0)) as u32,
         );
     };
     share(&pipeline.element("fec"));
-    pipeline.element("fec").connect_notify(Some("overhead"), move |fec, _| share(fec));
+    pipeline.element("fec").connect_notify(Some("overhead-bytes"), move |fec, _| share(fec));
     Ok(pipeline)
 }
 

@@ -31,7 +31,7 @@ fn main() {
     println!(
         "| Pair | Packets | Recovered | Left missing | Wrong | Memory after a tenth, KiB | At the end |\n|---|---|---|---|---|---|---|"
     );
-    for pair in ["ulpfec", "flexfec", "raptorfec"] {
+    for pair in ["rtpfec", "ulpfec", "flexfec", "raptorfec"] {
         let (encoder, decoder) =
             (Rig::new(&format!("{pair}enc percentage=20")), Rig::new(&format!("{pair}dec")));
         let (mut loss, frames) = (Loss::new(1, 0.05, 3.0), millions * 1_000_000 / FRAME);

@@ -2,6 +2,7 @@
 //!
 //! | Elements                       | Formats                                           |
 //! |--------------------------------|---------------------------------------------------|
+//! | `rtpfecenc`, `rtpfecdec`       | the strongest, for when both ends are this plugin |
 //! | `ulpfecenc`, `ulpfecdec`       | RFC 5109, ULP draft 00, RFC 2733, SMPTE 2022-1, RFC 6015 |
 //! | `flexfecenc`, `flexfecdec`     | RFC 8627, FlexFEC drafts 02 and 03                |
 //! | `raptorfecenc`, `raptorfecdec` | the six schemes of RFC 6681                       |
@@ -26,6 +27,7 @@ pub mod sdp;
 mod element;
 mod flexfec;
 mod raptorfec;
+mod rtpfec;
 mod ulpfec;
 
 use gst::glib;
@@ -33,6 +35,7 @@ use gst::glib;
 const AUTHORS: &str = "The gst-plugin-rtpfec authors";
 
 fn plugin_init(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    rtpfec::register(plugin)?;
     ulpfec::register(plugin)?;
     flexfec::register(plugin)?;
     raptorfec::register(plugin)

@@ -19,7 +19,7 @@ const MIB: usize = 1 << 20;
 #[global_allocator]
 static MEMORY: Cap<System> = Cap::new(System, 512 * MIB);
 
-const PAIRS: [&str; 3] = ["flexfec", "ulpfec", "raptorfec"];
+const PAIRS: [&str; 4] = ["flexfec", "ulpfec", "raptorfec", "rtpfec"];
 
 /// The tests share one count, so they take turns.
 fn alone() -> MutexGuard<'static, ()> {
@@ -31,7 +31,7 @@ fn alone() -> MutexGuard<'static, ()> {
 fn the_loss_free_path_allocates_nothing_for_a_media_packet() {
     let _turn = alone();
     for pair in PAIRS {
-        let media = Media::new(1).with(|m| m.sizes = (1200, 1200)).take(12_000);
+        let media = Media::new(1).with(|m| (m.sizes, m.frame) = ((1200, 1200), 25)).take(12_000);
         let sent = Rig::new(&format!("{pair}enc")).feed(&media);
         for (side, packets) in [("enc", &media), ("dec", &sent), ("dec ordered=false", &sent)] {
             let rig = Rig::new(&format!("{pair}{side}"));
@@ -108,7 +108,7 @@ fn a_million_repair_packets_that_never_become_usable() {
     let warnings = flood("flexfecdec", 1_000_000, 48 * MIB, |at, seq| {
         flexfec(SSRC, seq + 2 + pair(at), [200, 2], 1200)
     });
-    assert_eq!(warnings, 2, "of the packets that wait, and of the work of solving");
+    assert_eq!(warnings, 1);
     let ulpfec = |at, seq: u16| {
         let header = [
             hex("0060"),
@@ -117,7 +117,7 @@ fn a_million_repair_packets_that_never_become_usable() {
         ];
         rtp(SSRC, 0, 0, (122, false), &header.concat())
     };
-    assert_eq!(flood("ulpfecdec", 1_000_000, 16 * MIB, ulpfec), 1);
+    assert_eq!(flood("ulpfecdec", 1_000_000, 16 * MIB, ulpfec), 2, "of waiting, and of solving");
 }
 
 #[test]
@@ -189,7 +189,7 @@ fn media_of_ever_new_ssrcs_flows_and_its_memory_returns() {
         }
         sender.pause(30_000 * MS);
         out += count(rig.run(&sender.take(10)));
-        assert_eq!((out, rig.warnings().len()), (15_010, 1), "{element}");
+        assert_eq!((out, limit_warnings(&rig)), (15_010, 1), "{element}");
         assert!(MEMORY.allocated() < before + MIB / 2, "{element}");
     }
 }

@@ -10,12 +10,14 @@ mod peers;
 mod scale;
 #[path = "../../tests/support/mod.rs"]
 mod support;
+mod traces;
 
 use std::process::Command;
 
 use gstrtpfec::codec::math::kernel::Kernel;
 
-const SECTIONS: [(&str, fn()); 9] = [
+const SECTIONS: [(&str, fn()); 10] = [
+    ("traces", traces::cpu),
     ("peers", peers::cpu),
     ("shapes", peers::shapes),
     ("tail", peers::tail),

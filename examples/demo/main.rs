@@ -17,7 +17,8 @@ use common::{Result, within};
 use gstrtpfec::codec::math::kernel::Kernel;
 use trip::Trip;
 
-const PAIRS: [Option<&str>; 4] = [None, Some("ulpfec"), Some("flexfec"), Some("raptorfec")];
+const PAIRS: [Option<&str>; 5] =
+    [None, Some("rtpfec"), Some("ulpfec"), Some("flexfec"), Some("raptorfec")];
 
 /// Sends video over a lossy link, bare and through each pair of FEC elements.
 #[derive(Parser)]
@@ -100,16 +101,14 @@ fn print_by_hand(options: &Options) -> Result<()> {
         Some(path) => format!("filesrc location={} ! decodebin", quoted(path)),
         None => video::TEST_PICTURE.into(),
     };
-    println!(
-        "\nThe same by hand, in two terminals; ulpfec and raptorfec go in place of flexfec:\n"
-    );
+    println!("\nThe same by hand, in two terminals; the other pairs go in place of rtpfec:\n");
     let start = format!("gst-launch-1.0 --gst-plugin-load={}", quoted(&plugin));
     println!(
-        "  {start} \\\n    udpsrc address=127.0.0.1 port=5004 caps={} \\\n    ! flexfecdec ! rtph264depay ! avdec_h264 ! videoconvert ! autovideosink\n",
+        "  {start} \\\n    udpsrc address=127.0.0.1 port=5004 caps={} \\\n    ! rtpfecdec ! rtph264depay ! avdec_h264 ! videoconvert ! autovideosink\n",
         trip::CAPS
     );
     println!(
-        "  {start} \\\n    {source} \\\n    ! {} \\\n    ! rtph264pay config-interval=-1 ! flexfecenc ! identity drop-probability={} ! udpsink host=127.0.0.1 port=5004",
+        "  {start} \\\n    {source} \\\n    ! {} \\\n    ! rtph264pay config-interval=-1 ! rtpfecenc ! identity drop-probability={} ! udpsink host=127.0.0.1 port=5004",
         video::ENCODER,
         options.loss / 100.0
     );

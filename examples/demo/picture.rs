@@ -8,6 +8,8 @@ use crate::common::{Pipeline, Result};
 use crate::trip::{Trip, pixels};
 use crate::video::{Frame, HEIGHT, WIDTH};
 
+const COLUMNS: usize = 3;
+
 /// What a viewer sees at this frame's time: the last that was decoded.
 fn shown(trip: &Trip, number: usize) -> Option<&gst::Sample> {
     trip.frames.range(..=number).next_back().map(|frame| frame.1)
@@ -24,27 +26,32 @@ pub fn write(video: &[Frame], trips: &[Trip], path: &Path) -> Result<usize> {
     };
     let number = (0..video.len()).max_by_key(damage).unwrap_or(0);
 
+    let captions = trips.iter().map(|trip| {
+        (
+            shown(trip, number),
+            format!("{}: {} of {} frames intact", trip.name(), trip.intact(video), video.len()),
+        )
+    });
     let mut panels = Vec::new();
-    for trip in trips {
+    for (frame, caption) in
+        [(Some(&video[number].decoded), "as sent".into())].into_iter().chain(captions)
+    {
         let label = format!(
-            "textoverlay text=\"{}: {} of {} frames intact\" font-desc=\"Sans Bold 22\" shaded-background=true \
-             shading-value=200 valignment=top ! videoconvert ! video/x-raw,format=RGB",
-            trip.name(),
-            trip.intact(video),
-            video.len()
+            "textoverlay text=\"{caption}\" font-desc=\"Sans Bold 22\" shaded-background=true \
+             shading-value=200 valignment=top ! videoconvert ! video/x-raw,format=RGB"
         );
-        panels.push(
-            shown(trip, number)
-                .map_or(Ok(vec![0; 3 * WIDTH * HEIGHT]), |frame| convert(frame, &label))?,
-        );
+        panels.push(frame.map_or(Ok(vec![0; 3 * WIDTH * HEIGHT]), |frame| convert(frame, &label))?);
     }
-    let row = |y: usize| panels.iter().flat_map(move |panel| &panel[3 * WIDTH * y..][..3 * WIDTH]);
+    // In rows of three, filled up with black.
+    panels.resize(panels.len().next_multiple_of(COLUMNS), vec![0; 3 * WIDTH * HEIGHT]);
+    let line = |y: usize| {
+        let row = &panels[y / HEIGHT * COLUMNS..][..COLUMNS];
+        row.iter().flat_map(move |panel| &panel[3 * WIDTH * (y % HEIGHT)..][..3 * WIDTH])
+    };
+    let (width, height) = (WIDTH * COLUMNS, HEIGHT * panels.len() / COLUMNS);
     let strip =
-        gst::Buffer::from_mut_slice((0..HEIGHT).flat_map(row).copied().collect::<Vec<u8>>());
-    let caps = format!(
-        "video/x-raw,format=RGB,width={},height={HEIGHT},framerate=1/1",
-        WIDTH * panels.len()
-    );
+        gst::Buffer::from_mut_slice((0..height).flat_map(line).copied().collect::<Vec<u8>>());
+    let caps = format!("video/x-raw,format=RGB,width={width},height={height},framerate=1/1");
     let sample = gst::Sample::builder().buffer(&strip).caps(&caps.parse()?).build();
     std::fs::write(path, convert(&sample, "pngenc")?)?;
     Ok(number)

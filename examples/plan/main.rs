@@ -12,7 +12,7 @@ use std::path::PathBuf;
 
 use clap::Parser;
 use common::{Result, progress, within};
-use pattern::Pattern;
+use pattern::{Frame, Pattern};
 use trial::{Family, Outcome, Stream};
 
 /// Ranks FEC settings for a stream and a link, by running the real elements.
@@ -37,9 +37,9 @@ struct Options {
     /// A pcap or pcapng file taken at the receiver, whose RTP gaps are the loss
     #[arg(long, conflicts_with_all = ["loss", "burst"])]
     capture: Option<PathBuf>,
-    /// Frames a second
-    #[arg(long, default_value_t = 30.0, value_parser = within(0.1, 1e6))]
-    fps: f64,
+    /// Frames a second, all of one size [default: the capture's frames, or else 30]
+    #[arg(long, value_parser = within(0.1, 1e6))]
+    fps: Option<f64>,
     /// Media packets in each trial
     #[arg(long, default_value_t = 50_000, value_parser = clap::value_parser!(u32).range(1000..=2_000_000))]
     packets: u32,
@@ -59,11 +59,16 @@ fn run(options: &Options) -> Result<()> {
     };
     let rate =
         options.rate.or(pattern.rate).ok_or("the capture has no usable times; give --rate")?;
-    let title =
-        format!("{}; {rate:.0} packets a second, {} ms", pattern.description, options.delay);
+    let own = pattern.frames.clone().filter(|_| options.rate.is_none() && options.fps.is_none());
+    let remark = if own.is_some() { ", in frames of its own sizes" } else { "" };
+    let frames = own.unwrap_or_else(|| Frame::even(rate, options.fps.unwrap_or(30.0)));
+    let title = format!(
+        "{}{remark}; {rate:.0} packets a second, {} ms",
+        pattern.description, options.delay
+    );
     println!("{title}");
 
-    let stream = Stream::new(rate, options.fps, options.delay, options.packets as usize);
+    let stream = Stream::new(&frames, options.delay, options.packets as usize);
     let mut budgets = [5.0, 10.0, 15.0, 20.0, 25.0, 34.0, 50.0, options.overhead];
     budgets.sort_by(f64::total_cmp);
     let mut settings: Vec<_> = Family::ALL

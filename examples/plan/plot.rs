@@ -8,7 +8,8 @@ use crate::common::Result;
 use crate::trial::{Family, Outcome};
 
 /// Okabe and Ito's colours, which stay apart for colour-blind readers.
-const COLOURS: [RGBColor; 6] = [
+const COLOURS: [RGBColor; 7] = [
+    RGBColor(0, 0, 0),
     RGBColor(0, 114, 178),
     RGBColor(86, 180, 233),
     RGBColor(213, 94, 0),
@@ -59,7 +60,7 @@ pub fn write(
             legend.draw(&PathElement::new([(0, y + 6), (22, y + 6)], colour.stroke_width(3)))?;
             Ok(legend.draw_text(name, &("sans-serif", 15).into(), (30, y))?)
         };
-    line(6, "the budget", RGBColor(130, 130, 130), vec![(budget, foot), (budget, top)], 0)?;
+    line(7, "the budget", RGBColor(130, 130, 130), vec![(budget, foot), (budget, top)], 0)?;
     for ((row, family), colour) in (0..).zip(Family::ALL).zip(COLOURS) {
         let of_family = outcomes.iter().filter(|outcome| outcome.setting.family == family);
         let mut points: Vec<_> =

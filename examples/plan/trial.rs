@@ -1,10 +1,11 @@
 //! The settings worth trying, and trying one.
 
-use crate::pattern::Pattern;
+use crate::pattern::{Frame, Pattern};
 use crate::support::{Media, Packet, Rig};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Family {
+    Sliding,
     RaptorBlocks,
     RaptorFrames,
     FlexFrames,
@@ -34,7 +35,8 @@ pub struct Stream {
 }
 
 impl Family {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
+        Self::Sliding,
         Self::RaptorBlocks,
         Self::RaptorFrames,
         Self::FlexFrames,
@@ -45,6 +47,7 @@ impl Family {
 
     pub fn name(self) -> &'static str {
         match self {
+            Self::Sliding => "rtpfec",
             Self::RaptorBlocks => "raptorfec, blocks that fill the window",
             Self::RaptorFrames => "raptorfec, percentage",
             Self::FlexFrames => "flexfec, percentage",
@@ -70,7 +73,7 @@ impl Family {
                     .into_iter()
                     .collect()
             }
-            Self::RaptorFrames | Self::FlexFrames => vec![percentage],
+            Self::Sliding | Self::RaptorFrames | Self::FlexFrames => vec![percentage],
             Self::Browser => vec![format!("format=draft-03 {percentage}")],
             Self::Columns => Vec::from_iter(
                 fitting(1.0 / share, stream.block)
@@ -89,10 +92,10 @@ impl Family {
                     .collect()
             }
         };
-        let pair = if matches!(self, Self::RaptorBlocks | Self::RaptorFrames) {
-            "raptorfec"
-        } else {
-            "flexfec"
+        let pair = match self {
+            Self::Sliding => "rtpfec",
+            Self::RaptorBlocks | Self::RaptorFrames => "raptorfec",
+            _ => "flexfec",
         };
         let window = format!("repair-window={}", stream.delay);
         let setting = |shape| Setting {
@@ -105,12 +108,20 @@ impl Family {
 }
 
 impl Stream {
-    /// What is lost does not depend on the packets' size, so they are small.
-    pub fn new(rate: f64, fps: f64, delay: u32, packets: usize) -> Self {
-        let frame = (rate / fps).round().max(1.0) as usize;
-        let media = Media::new(1)
-            .with(|m| (m.spacing, m.frame, m.sizes) = ((1e9 / rate) as u64, frame, (8, 8)))
-            .take(packets);
+    /// Goes through `frames` in a loop. What is lost does not depend on the packets' size, so they
+    /// are small.
+    pub fn new(frames: &[Frame], delay: u32, packets: usize) -> Self {
+        let (mut sender, mut media) =
+            (Media::new(1).with(|m| (m.spacing, m.sizes) = (0, (8, 8))), Vec::new());
+        for frame in frames.iter().cycle() {
+            sender.frame = frame.packets;
+            media.extend(sender.take(frame.packets.min(packets - media.len())));
+            sender.pause(frame.nanos);
+            if media.len() == packets {
+                break;
+            }
+        }
+        let rate = Frame::rate(frames);
         Self { media, delay, block: (rate * f64::from(delay) * 0.9 / 1000.0) as usize + 1 }
     }
 

@@ -23,6 +23,7 @@ fn run(input: &mut Unstructured) -> Result<()> {
         protected_packets: 4,
         repair_packets: 2,
         flow,
+        overlap: input.arbitrary()?,
         pacing: input.arbitrary()?,
     };
     let mut decoder =

@@ -98,6 +98,8 @@ pub struct Context<P> {
     pub now: Nanos,
     /// `now` follows timestamps or a clock, and not the count of packets.
     pub timed: bool,
+    /// The time on the pipeline's clock, while that is playing, live or not.
+    pub clock: Option<Nanos>,
     /// The repair window.
     pub window: Nanos,
     /// Set while an encoder protects by percentage.
@@ -107,6 +109,10 @@ pub struct Context<P> {
     pub held: usize,
     /// The most sequence numbers that one repair packet has spanned.
     pub widest_span: usize,
+    /// When the oldest equation came that still waits.
+    pub oldest_equation: Option<Nanos>,
+    /// A repair packet has covered packets that had left the window. The sender's is longer, then.
+    pub repair_reaches_far: bool,
     /// The SSRCs that a decoder has had on `sink`.
     pub ssrcs: SsrcMix,
     pub logger: Box<dyn log::Log>,
@@ -125,6 +131,9 @@ impl<P> Context<P> {
             stats: Stats::default(),
             held: 0,
             widest_span: 0,
+            clock: None,
+            oldest_equation: None,
+            repair_reaches_far: false,
             wake: Nanos::MAX,
             ssrcs: SsrcMix::default(),
             logger: Box::new(Silent),

@@ -7,7 +7,7 @@ use super::context::{Arrival, Codec, Context, InputPad};
 use super::output::{Output, Stats};
 use super::packet::Packet;
 use super::rtp::PacketName;
-use super::send::{RateController, rtcp};
+use super::send::{Overhead, OverheadMeter, RateController, rtcp};
 use super::time::{Nanos, Timeline};
 use super::{Config, limits};
 
@@ -36,7 +36,9 @@ pub struct Endpoint<P> {
     early: VecDeque<EarlyRepair<P>>,
     early_bytes: usize,
     media_seen: bool,
-    overhead: f64,
+    meter: OverheadMeter,
+    /// As last announced.
+    overhead: Overhead,
     /// When [`Output::StatsDue`] is next emitted.
     next_stats: Option<Nanos>,
 }
@@ -53,7 +55,8 @@ impl<P: Packet> Endpoint<P> {
             early: VecDeque::new(),
             early_bytes: 0,
             media_seen: false,
-            overhead: 0.0,
+            meter: OverheadMeter::default(),
+            overhead: Overhead::default(),
             next_stats: None,
             config,
         };
@@ -140,9 +143,13 @@ impl<P: Packet> Endpoint<P> {
         if self.cx.wake < now {
             self.run_timeouts(now - 1);
         }
-        self.cx.now = now;
-        if self.controller.advance(self.cx.timed.then_some(now)) {
+        (self.cx.now, self.cx.clock) = (now, arrival.clock);
+        let now = self.cx.timed.then_some(now);
+        if self.controller.advance(now) {
             self.take_rates();
+        }
+        if self.meter.advance(now, &self.cx.stats) {
+            self.announce_overhead();
         }
     }
 
@@ -195,6 +202,7 @@ impl<P: Packet> Endpoint<P> {
     /// The clock has reached `clock` with no packet.
     pub fn handle_timeout(&mut self, clock: Nanos) {
         let now = self.timeline.at_clock(clock);
+        self.cx.clock = Some(clock);
         self.run_timeouts(now);
         self.report(now);
     }
@@ -237,7 +245,7 @@ impl<P: Packet> Endpoint<P> {
                 to_stamp(None, time);
             }
             Output::Lost(loss) => to_stamp(Some(loss.flow), &mut loss.time),
-            Output::Warning(_) | Output::StatsDue | Output::OverheadChanged => {}
+            _ => {}
         }
         Some(output)
     }
@@ -253,6 +261,8 @@ impl<P: Packet> Endpoint<P> {
     /// Every flow has ended. The counters are reported a last time.
     pub fn handle_end(&mut self) {
         self.next_stats = None;
+        self.meter.measure(&self.cx.stats);
+        self.announce_overhead();
         if self.config.stats_interval.is_some() {
             self.cx.emit(Output::StatsDue);
         }
@@ -272,7 +282,7 @@ impl<P: Packet> Endpoint<P> {
 
     fn replace_codec(&mut self) {
         self.codec = self.config.scheme.build();
-        self.cx.held = 0;
+        (self.cx.held, self.cx.oldest_equation) = (0, None);
     }
 
     pub fn handle_config(&mut self, config: Config) {
@@ -313,9 +323,23 @@ impl<P: Packet> Endpoint<P> {
             );
         }
         self.cx.rates = rates;
-        let overhead = rates.map_or_else(|| self.config.scheme.overhead(), |r| r.normal.into());
-        if std::mem::replace(&mut self.overhead, overhead) != overhead {
+        let aim = rates.map_or_else(|| self.config.scheme.overhead(), |r| r.normal.into());
+        self.meter.set_aim(aim, &self.cx.stats);
+        self.announce_overhead();
+    }
+
+    fn announce_overhead(&mut self) {
+        let (old, new) = (self.overhead, self.meter.overhead());
+        if new.packets != old.packets {
+            self.overhead.packets = new.packets;
             self.cx.emit(Output::OverheadChanged);
+        }
+        // Packet sizes wander all the time, and an application resets its encoder on each notice.
+        if (new.bytes - old.bytes).abs() >= 0.5
+            || (new.packets != old.packets && new.bytes != old.bytes)
+        {
+            self.overhead.bytes = new.bytes;
+            self.cx.emit(Output::ByteOverheadChanged);
         }
     }
 
@@ -330,8 +354,8 @@ impl<P: Packet> Endpoint<P> {
         self.codec.has(ssrc, seq)
     }
 
-    /// Repair packets per hundred media packets, as an encoder now aims for.
-    pub fn overhead(&self) -> f64 {
+    /// What an encoder sends besides the media.
+    pub fn overhead(&self) -> Overhead {
         self.overhead
     }
 

@@ -34,6 +34,13 @@ pub const SYSTEM_UNKNOWNS: usize = 256;
 pub const TERMS_A_PACKET: usize = 1024;
 pub const TERMS_AT_ONCE: usize = 1 << 22;
 
+/// The packets in an overlapping Raptor block. A packet costs in proportion to it. The parity
+/// formats' masks end at about the same length.
+pub const RAPTOR_REACH: usize = 110;
+/// Packets that a decoder keeps beyond their time while equations may need them, and for how long.
+pub const EXTRA_PACKETS: usize = 384;
+pub const EXTRA_TIME: Nanos = SECOND;
+
 /// Raptor blocks that wait for more repair packets. The oldest makes room.
 pub const PENDING_BLOCKS: usize = 256;
 

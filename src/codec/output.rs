@@ -39,6 +39,7 @@ pub enum Output<P> {
     /// The stats interval has passed, or the stream has ended.
     StatsDue,
     OverheadChanged,
+    ByteOverheadChanged,
 }
 
 /// A packet that an ordered decoder has given up.
@@ -101,6 +102,12 @@ pub enum Warning {
         /// It is the very first packet, so not a stray one.
         from_the_start: bool,
     },
+    #[error(
+        "Repair packets have {repair} bytes and the media at most {media}, which wastes bandwidth \
+         and may pass the path's MTU: set symbol-size={} at both ends, or use rtpfecenc and rtpfecdec",
+        (media + 3).next_multiple_of(8)
+    )]
+    LongRepair { repair: usize, media: usize },
     #[error("ssrc={0} is the media's own, so repair packets use one derived from it")]
     SsrcClash(u32),
 }

@@ -10,7 +10,7 @@ use crate::element::{
 };
 
 static ENCODER: ElementClass<FecEncoder> = ElementClass {
-    subclass: EncoderClass { describe: signalling::describe },
+    subclass: EncoderClass { describe: signalling::describe, percentage: 0, overlap: true },
     default_pt: 123,
     any_datagrams: false,
     properties: settings::encoder_properties,

@@ -150,6 +150,8 @@ pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
         row_pt: config_row_pt,
         zeroed: settings.zeroed(format == Format::FlexDraft03)?,
         multi_ssrc,
+        overlap: settings.get("overlap"),
+        pacing: settings.get("pacing"),
         retransmit: settings.get("retransmit"),
         ..EncoderConfig::new(format, code, flow.pt)
     }))

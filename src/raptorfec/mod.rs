@@ -1,7 +1,7 @@
 //! `raptorfecenc` and `raptorfecdec`: the six schemes of RFC 6681.
 
 mod settings;
-mod signalling;
+pub mod signalling;
 
 use gst::glib;
 
@@ -10,7 +10,7 @@ use crate::element::{
 };
 
 static ENCODER: ElementClass<FecEncoder> = ElementClass {
-    subclass: EncoderClass { describe: signalling::describe },
+    subclass: EncoderClass { describe: signalling::describe, percentage: 0, overlap: false },
     default_pt: 124,
     any_datagrams: true,
     properties: settings::encoder_properties,

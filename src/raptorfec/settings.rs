@@ -84,12 +84,6 @@ pub fn encoder_properties() -> Vec<ParamSpec> {
             "Repair packets for a block; an unfinished one gets its share, rounded up",
             5,
         ),
-        flag(
-            "pacing",
-            "Pacing",
-            "Spread a block's repair packets over the rest of the repair window",
-            false,
-        ),
     ]);
     specs
 }
@@ -178,6 +172,7 @@ pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
         protected_packets,
         repair_packets: settings.number("repair-packets", 0..=65_535)?,
         flow: settings.flow()?,
+        overlap: settings.get("overlap"),
         pacing: settings.get("pacing"),
     }))
 }

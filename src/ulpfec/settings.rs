@@ -161,6 +161,8 @@ pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
         flow,
         zeroed: settings.zeroed(carriage.shares_sequence())?,
         send_media,
+        overlap: settings.get("overlap"),
+        pacing: settings.get("pacing"),
         mtu: settings.number("mtu", 28..=65_535)?,
         ..EncoderConfig::new(format, code(settings, format)?, flow.pt)
     }))

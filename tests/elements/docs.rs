@@ -27,7 +27,7 @@ fn cells(spec: &glib::ParamSpec) -> String {
 }
 
 fn reference() -> String {
-    let elements = ["ulpfec", "flexfec", "raptorfec"]
+    let elements = ["rtpfec", "ulpfec", "flexfec", "raptorfec"]
         .map(|pair| ["enc", "dec"].map(|side| make(&format!("{pair}{side}"))));
     let rows = |element: &gst::Element| {
         let mut rows: Vec<_> = element

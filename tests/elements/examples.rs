@@ -30,7 +30,7 @@ fn the_demo_repairs_a_video_file() {
     let kernel = gstrtpfec::codec::math::kernel::Kernel::active().name();
     assert!(output.contains(&format!("kernel {kernel}")) && output.contains("gst-launch-1.0"));
     assert!(row(&output, "no FEC")[3] < 45.0, "{output}");
-    for pair in ["ulpfec ", "flexfec ", "raptorfec "] {
+    for pair in ["rtpfec ", "ulpfec ", "flexfec ", "raptorfec "] {
         let [_, lost, recovered, intact, _] = row(&output, pair)[..] else { panic!("{output}") };
         // A stall of the machine closes a block early, and the seeded losses then hit other packets.
         assert!(recovered > 0.0 && recovered >= lost - 2.0, "{output}");
@@ -65,7 +65,8 @@ fn plan_ranks_settings_within_the_budget_and_plots_them() {
             && ranked.iter().all(|row| row[2] <= 15.1),
         "{output}"
     );
-    assert!(output.contains("! raptorfecenc protected-packets="), "{output}");
+    assert!(output.contains("raptorfecenc protected-packets="), "{output}");
+    assert!(output.contains("rtpfecenc percentage=15"), "{output}");
     assert!(std::fs::read_to_string(scratch("model.svg")).unwrap().contains("<polyline"));
 
     let (succeeded, output) = attempt(&example("plan", "--capture model.svg"));
@@ -84,7 +85,7 @@ fn plan_takes_the_loss_from_a_capture() {
         ));
         assert!(
             output.contains("SSRC c38fc709 lost 71 of 2624 packets")
-                && output.contains("; 206 packets a second"),
+                && output.contains("frames of its own sizes; 206 packets a second"),
             "{output}"
         );
     }

@@ -20,6 +20,7 @@ mod rtpbin;
 mod scenarios;
 mod sdp;
 mod settings;
+mod sliding;
 mod ulpfec;
 
 use std::path::PathBuf;

@@ -54,8 +54,29 @@ pub const PAIRS: &[Pair] = &[
     pair("raptorfec", "compat=gst-raptorq", "", ONE),
 ];
 
+/// Those whose repair packets overlap. They have no fixed blocks, so they have scenarios of their own.
+pub const SLIDING: &[Pair] = &[
+    pair("rtpfec", "", "", &[]),
+    pair("rtpfec", "", "pacing=true", ONE),
+    pair("raptorfec", "", "percentage=20 overlap=true", &[]),
+    pair("raptorfec", "scheme=5 kmax=101 symbol-size=0", "percentage=20 overlap=true", ONE),
+    pair("flexfec", "", "percentage=20", &[]),
+    pair("flexfec", "", "percentage=20 format=draft-03", &[]),
+    pair("flexfec", "", "percentage=20 multi-ssrc=true pacing=true", ONE),
+    pair("ulpfec", "", "percentage=20", &[]),
+    pair("ulpfec", "format=rfc2733", "percentage=20", ONE),
+];
+
 /// Runs a scenario on each pair that it applies to, and says which one failed.
 pub fn each(applies: impl Fn(&Pair) -> bool, scenario: impl Fn(&Pair)) {
+    each_of(PAIRS.iter().filter(|pair| applies(pair)), scenario);
+}
+
+pub fn sliding(scenario: impl Fn(&Pair)) {
+    each_of(SLIDING.iter(), scenario);
+}
+
+fn each_of<'a>(pairs: impl Iterator<Item = &'a Pair>, scenario: impl Fn(&Pair)) {
     struct Blame<'a>(&'a Pair);
     impl Drop for Blame<'_> {
         fn drop(&mut self) {
@@ -64,7 +85,7 @@ pub fn each(applies: impl Fn(&Pair) -> bool, scenario: impl Fn(&Pair)) {
             }
         }
     }
-    let pairs: Vec<_> = PAIRS.iter().filter(|pair| applies(pair)).collect();
+    let pairs: Vec<_> = pairs.collect();
     assert!(!pairs.is_empty());
     for pair in pairs {
         let _blame = Blame(pair);
@@ -74,6 +95,11 @@ pub fn each(applies: impl Fn(&Pair) -> bool, scenario: impl Fn(&Pair)) {
 
 pub fn all(scenario: impl Fn(&Pair)) {
     each(|_| true, scenario);
+}
+
+/// With the sliding ones too.
+pub fn every(scenario: impl Fn(&Pair)) {
+    each_of(PAIRS.iter().chain(SLIDING), scenario);
 }
 
 impl Pair {
@@ -112,7 +138,8 @@ impl Pair {
         match self.name {
             "ulpfec" => 122,
             "flexfec" => 123,
-            _ => 124,
+            "raptorfec" => 124,
+            _ => 125,
         }
     }
 

@@ -80,7 +80,7 @@ fn frames_are_identical(encoder: &str, decoder: &str) -> (bool, String) {
 
 #[test]
 fn two_words_repair_live_h264() {
-    for pair in ["flexfec", "ulpfec", "raptorfec"] {
+    for pair in ["rtpfec", "flexfec", "ulpfec", "raptorfec"] {
         let (identical, output) =
             frames_are_identical(&format!("{pair}enc"), &format!("{pair}dec"));
         assert!(identical && !output.contains("WARNING"), "{pair}: {output}");
@@ -173,8 +173,8 @@ fn a_bad_setting_stops_gst_launch_with_its_cause() {
 }
 
 #[test]
-fn gst_inspect_lists_six_elements_and_shows_how_to_use_one() {
-    assert!(run("gst-inspect-1.0 rtpfec").contains("6 elements"));
+fn gst_inspect_lists_the_elements_and_shows_how_to_use_one() {
+    assert!(run("gst-inspect-1.0 rtpfec").contains("8 elements"));
     let output =
         String::from_utf8(shell("gst-inspect-1.0 flexfecenc").output().unwrap().stdout).unwrap();
     assert!(

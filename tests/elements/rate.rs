@@ -43,7 +43,7 @@ fn the_long_run_overhead_is_as_set_and_every_packet_is_covered() {
 #[test]
 fn repair_does_not_wait_for_the_next_frame() {
     by_percentage(|pair| {
-        let (mut sender, encoder) = (Media::new(2), pair.encoder("percentage=20"));
+        let (mut sender, encoder) = (Media::new(2), pair.encoder("percentage=20 overlap=false"));
         for frame in [25, 5, 49, 130, 7, 25] {
             sender.frame = frame;
             let media = sender.take(frame);

@@ -8,6 +8,7 @@ pub mod gate;
 pub mod link;
 pub mod media;
 pub mod rig;
+pub mod trace;
 pub mod ulpfec_peer;
 
 pub use link::{Link, Loss, Rng};

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 
 use gst::prelude::*;
 
+use super::media::MS;
 use super::rig::{MAIN, Packet, Rig};
 
 pub const DECODER: &str =
@@ -26,19 +27,42 @@ pub fn loss_event(seq: u16, time: u64) -> gst::Event {
 
 /// For each packet, the numbers to report lost after it.
 pub fn losses(arrived: &[Packet]) -> impl Iterator<Item = Vec<u16>> {
+    losses_when(arrived, |numbers, _| numbers > DELAY)
+}
+
+/// `is_due` gets the numbers and the nanoseconds that have passed since a loss.
+fn losses_when(arrived: &[Packet], is_due: fn(u16, u64) -> bool) -> impl Iterator<Item = Vec<u16>> {
     let (mut lost, mut next) = (VecDeque::new(), arrived[0].seq());
     arrived.iter().enumerate().map(move |(at, packet)| {
-        lost.extend((0..packet.seq().wrapping_sub(next)).map(|ahead| next.wrapping_add(ahead)));
+        let now = packet.time.unwrap_or_default();
+        lost.extend(
+            (0..packet.seq().wrapping_sub(next)).map(|ahead| (next.wrapping_add(ahead), now)),
+        );
         next = packet.seq().wrapping_add(1);
-        let is_due = |seq: &mut u16| next.wrapping_sub(*seq) > DELAY || at + 1 == arrived.len();
-        std::iter::from_fn(|| lost.pop_front_if(is_due)).collect()
+        let is_due = |(seq, since): &mut (u16, u64)| {
+            is_due(next.wrapping_sub(*seq), now.saturating_sub(*since)) || at + 1 == arrived.len()
+        };
+        std::iter::from_fn(|| Some(lost.pop_front_if(is_due)?.0)).collect()
     })
+}
+
+/// As [`losses`], as a jitterbuffer with a latency of 160 ms would report them.
+pub fn losses_by_time(arrived: &[Packet]) -> impl Iterator<Item = Vec<u16>> {
+    losses_when(arrived, |_, nanos| nanos >= 160 * MS)
 }
 
 /// The media that comes out, renumbered.
 pub fn decode(arrived: &[Packet], caps: &str) -> Vec<Packet> {
+    decode_with(arrived, caps, losses(arrived))
+}
+
+pub fn decode_with(
+    arrived: &[Packet],
+    caps: &str,
+    losses: impl Iterator<Item = Vec<u16>>,
+) -> Vec<Packet> {
     let decoder = Rig::new(DECODER).caps(caps);
-    for (packet, lost) in arrived.iter().zip(losses(arrived)) {
+    for (packet, lost) in arrived.iter().zip(losses) {
         decoder.push(packet);
         for seq in lost {
             decoder.input(MAIN).push_event(loss_event(seq, packet.time.unwrap()));

@@ -1,5 +1,7 @@
 //! GF(256) as RFC 6330 section 5.7 defines it. XOR codes use only its elements 0 and 1.
 
+use super::kernel::Kernel;
+
 /// x^8 + x^4 + x^3 + x^2 + 1, without its top bit.
 const POLYNOMIAL: u8 = 0x1d;
 
@@ -13,6 +15,17 @@ pub const fn multiply(mut a: u8, mut b: u8) -> u8 {
         b >>= 1;
     }
     product
+}
+
+/// Adds `factor * source` to the start of `target`.
+pub fn add_product(target: &mut [u8], factor: u8, source: &[u8]) {
+    Kernel::active().mul_add(target, source.len(), &[(&[factor], source)]);
+}
+
+/// As [`multiply`], by table.
+pub fn product(a: u8, b: u8) -> u8 {
+    let [low, high] = &NIBBLE_PRODUCTS[usize::from(a)];
+    low[usize::from(b & 15)] ^ high[usize::from(b >> 4)]
 }
 
 /// The inverse of each element but zero.

@@ -66,6 +66,10 @@ pub struct EncoderConfig {
     pub send_media: bool,
     /// One block takes the packets of all SSRCs.
     pub multi_ssrc: bool,
+    /// Under a percentage, repair packets reach back over earlier frames where the format allows.
+    pub overlap: bool,
+    /// Spread repair packets that have a flow of their own over the rest of the window.
+    pub pacing: bool,
     /// Keep a second of media, to answer retransmission requests.
     pub retransmit: bool,
     /// Redundant blocks never grow a packet beyond this.
@@ -85,9 +89,20 @@ impl EncoderConfig {
             zeroed: ZeroedExtensions::default(),
             send_media: true,
             multi_ssrc: false,
+            overlap: true,
+            pacing: false,
             retransmit: false,
             mtu: super::limits::DATAGRAM,
         }
+    }
+
+    /// The ULP draft protects a packet once at each level, receivers of a shared sequence look no
+    /// further back than the last repair packet, and offsets can name only regular groups.
+    fn slides(&self) -> bool {
+        self.overlap
+            && self.format != Format::Ulp00
+            && !self.carriage.shares_sequence()
+            && matches!(self.signalling, Signalling::Auto | Signalling::Mask)
     }
 }
 

@@ -29,7 +29,7 @@ impl ZeroedExtensions {
 
     /// Counts extension `id` as zero from its data byte `first` on.
     pub fn insert(&mut self, id: u8, first: usize) {
-        if let Err(at) = self.0.binary_search_by_key(&id, |blank| blank.0) {
+        if let Err(at) = self.0.binary_search_by_key(&id, |entry| entry.0) {
             self.0.insert(at, (id, first));
         }
     }
@@ -59,7 +59,7 @@ impl ZeroedExtensions {
                 _ => return,
             };
             at = data + length;
-            if let Some(&(_, from)) = self.0.iter().find(|blank| blank.0 == id)
+            if let Some(&(_, from)) = self.0.iter().find(|entry| entry.0 == id)
                 && from < length
                 && at <= header.len()
             {
@@ -116,7 +116,12 @@ pub struct ProtectedBytes<'a> {
     zeroed: Option<&'a ZeroedExtensions>,
 }
 
-impl ProtectedBytes<'_> {
+impl<'a> ProtectedBytes<'a> {
+    /// A packet whose body has been copied with [`Self::add_to`].
+    pub fn from_copy(head: RecoveryFields, body: &'a [u8]) -> Self {
+        Self { head, body: Bytes::one(body), zeroed: None }
+    }
+
     /// Adds the body's bytes `range` to `sum` from `at` on.
     pub fn add_to(&self, sum: &mut Vec<u8>, at: usize, range: &Range<usize>) {
         let range = range.start..range.end.min(self.head.length().into());
@@ -133,8 +138,8 @@ impl ProtectedBytes<'_> {
         let Some(length) = rtp::extension_length(self.body, extension) else { return };
         let header = self.body.prefix(extension + length);
         // Added twice, they cancel out.
-        zeroed.find(&header, extension, &mut |blank| {
-            let (from, to) = (blank.start.max(range.start), blank.end.min(range.end));
+        zeroed.find(&header, extension, &mut |span| {
+            let (from, to) = (span.start.max(range.start), span.end.min(range.end));
             if from < to {
                 add(sum, at + from - range.start, &header[from..to]);
             }
@@ -174,7 +179,7 @@ mod tests {
     }
 
     #[test]
-    fn blanks_keep_ids_lengths_and_other_extensions() {
+    fn zeroing_keeps_ids_lengths_and_other_extensions() {
         assert_eq!(
             body(&[0xbe, 0xde, 0, 3, 0x21, 1, 2, 0, 0x30, 3, 0x72, 4, 5, 6, 0, 0]),
             [0xbe, 0xde, 0, 3, 0x21, 0, 0, 0, 0x30, 3, 0x72, 4, 0, 0, 0, 0, 0xaa]

@@ -26,6 +26,8 @@ pub struct EncoderConfig {
     pub protected_packets: usize,
     pub repair_packets: usize,
     pub flow: FlowConfig,
+    /// Under a percentage, the blocks of schemes 5 and 6 reach back over earlier frames.
+    pub overlap: bool,
     /// Spread a block's repair packets over the rest of the window.
     pub pacing: bool,
 }

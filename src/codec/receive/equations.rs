@@ -10,6 +10,10 @@ use crate::codec::context::Context;
 use crate::codec::limits;
 use crate::codec::time::Nanos;
 
+/// For how many retentions an equation is kept. Its own packets are given up after one, but where
+/// repair overlaps, solving for them late frees the later equations that lack them too.
+pub(super) const LIFE: Nanos = 3;
+
 /// Counts equations in the order they came.
 pub type EquationId = u64;
 
@@ -68,6 +72,11 @@ impl<S> EquationStore<S> {
 
     pub fn get(&self, id: EquationId) -> Option<&Equation<S>> {
         self.equations.get(id.wrapping_sub(self.first) as usize)?.as_ref()
+    }
+
+    /// When the oldest equation came.
+    pub fn oldest(&self) -> Option<Nanos> {
+        self.get(self.first).map(|equation| equation.since)
     }
 
     pub fn sums_mut(&mut self) -> impl Iterator<Item = &mut S> {
@@ -133,11 +142,12 @@ impl<S> EquationStore<S> {
         ids
     }
 
-    /// Drops the equations whose packets have all been given up.
-    pub fn expire<P>(&mut self, cx: &Context<P>) {
-        while self.get(self.first).is_some_and(|oldest| oldest.since + cx.retention() < cx.now) {
+    /// Drops the equations that are too old to help.
+    pub fn expire<P>(&mut self, cx: &mut Context<P>) {
+        while self.oldest().is_some_and(|since| since + LIFE * cx.retention() < cx.now) {
             self.remove(self.first);
         }
+        cx.oldest_equation = self.oldest();
         if self.by_unknown.capacity() > 4 * self.by_unknown.len().max(64) {
             self.by_unknown.shrink_to_fit();
             self.equations.shrink_to_fit();

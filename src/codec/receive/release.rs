@@ -82,7 +82,8 @@ pub trait Release<P: Packet> {
         let ordered = self.delivery().ordered;
         match slot.state {
             SlotState::Received if ordered && passed => cx.stats.late += 1,
-            SlotState::Recovered if !ordered || !passed => cx.stats.recovered += 1,
+            SlotState::Recovered if passed => return debug!(cx, "That was too late to emit it"),
+            SlotState::Recovered => cx.stats.recovered += 1,
             _ => {}
         }
         match slot.whole() {

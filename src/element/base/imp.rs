@@ -27,8 +27,8 @@ impl<S: FecBaseImpl> ElementClass<S> {
             number(
                 "repair-window",
                 "Repair window",
-                "Milliseconds from a block's first packet to its last repair packet: the encoder closes \
-                 blocks in time, and the decoder waits that long. Use the same value at both ends",
+                "The most milliseconds from a packet to the last repair packet for it, and so the longest that \
+                 the decoder waits for a lost one. Use the same value at both ends",
                 200,
             ),
             glib::ParamSpecBoxed::builder::<gst::Structure>("stats")
@@ -43,7 +43,7 @@ impl<S: FecBaseImpl> ElementClass<S> {
                 0,
             ),
         ];
-        common.into_iter().chain(S::properties()).chain((self.properties)()).collect()
+        common.into_iter().chain(S::properties(&self.subclass)).chain((self.properties)()).collect()
     }
 }
 

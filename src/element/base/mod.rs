@@ -47,7 +47,7 @@ pub trait FecBaseImpl: Default + Send + 'static {
     /// The fields of `stats`, each with its value.
     fn counters(stats: &Stats) -> Vec<(&'static str, u64)>;
 
-    fn properties() -> Vec<glib::ParamSpec>;
+    fn properties(class: &Self::Class) -> Vec<glib::ParamSpec>;
 
     /// Its own pads, given the caps of the element's packets.
     fn pad_templates(packets: &gst::Caps) -> Vec<gst::PadTemplate>;

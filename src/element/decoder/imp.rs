@@ -29,7 +29,7 @@ impl FecBaseImpl for FecDecoder {
         ]
     }
 
-    fn properties() -> Vec<glib::ParamSpec> {
+    fn properties(_: &DecoderClass) -> Vec<glib::ParamSpec> {
         vec![
             text(
                 "sdp",

@@ -30,8 +30,8 @@ impl FecBaseImpl for FecEncoder {
         ]
     }
 
-    fn properties() -> Vec<glib::ParamSpec> {
-        properties::all()
+    fn properties(class: &EncoderClass) -> Vec<glib::ParamSpec> {
+        properties::all(class)
     }
 
     fn pad_templates(packets: &gst::Caps) -> Vec<gst::PadTemplate> {
@@ -107,13 +107,17 @@ impl FecBaseImpl for FecEncoder {
     }
 
     fn property(state: &State<Self>, name: &str) -> Option<glib::Value> {
-        let of_endpoint = |read: fn(&Endpoint<gst::Buffer>) -> f64| match &state.endpoint {
-            Some(endpoint) => read(endpoint),
-            None => state.config().map_or(0.0, |config| read(&Endpoint::new(config))),
+        let overhead = || match &state.endpoint {
+            Some(endpoint) => endpoint.overhead(),
+            None => state
+                .config()
+                .map(|config| Endpoint::<gst::Buffer>::new(config).overhead())
+                .unwrap_or_default(),
         };
         match name {
             "sdp" => Some(state.describe().map(|flow| flow.to_string()).into()),
-            "overhead" => Some(of_endpoint(Endpoint::overhead).into()),
+            "overhead" => Some(overhead().packets.min(properties::MAX_OVERHEAD).into()),
+            "overhead-bytes" => Some(overhead().bytes.into()),
             _ => None,
         }
     }
@@ -132,6 +136,9 @@ impl FecBaseImpl for FecEncoder {
     fn queue_output(state: &mut State<Self>, output: Output<gst::Buffer>) {
         match output {
             Output::Repair { pad, packet, time } => state.queue_repair(pad, packet, time),
+            Output::ByteOverheadChanged => {
+                state.outputs.defer(DeferredAction::Notify("overhead-bytes"))
+            }
             Output::OverheadChanged => state.outputs.defer(DeferredAction::Notify("overhead")),
             _ => {}
         }

@@ -13,6 +13,9 @@ use crate::sdp::RepairFlow;
 pub struct EncoderClass {
     /// The repair flow for caps and SDP, given the window in microseconds.
     pub describe: fn(&Scheme, u64) -> RepairFlow,
+    /// The defaults of the properties of these names.
+    pub percentage: u32,
+    pub overlap: bool,
 }
 
 /// An encoder's part of the state.

@@ -3,14 +3,16 @@
 use gst::glib::{self, ParamSpec};
 use gst::prelude::*;
 
+use super::EncoderClass;
 use crate::codec::send::{FlowConfig, RateConfig};
 use crate::element::settings::properties::{flag, mutable, number};
 use crate::element::{SettingError, Settings};
 
 const AUTO_SSRC: u32 = u32::MAX;
 pub const MAX_REPAIR_PADS: u32 = 16;
+pub const MAX_OVERHEAD: f64 = 25_500.0;
 
-pub fn all() -> Vec<ParamSpec> {
+pub fn all(class: &EncoderClass) -> Vec<ParamSpec> {
     let percent = |name, nick, blurb| {
         glib::ParamSpecDouble::builder(name).nick(nick).blurb(blurb).minimum(0.0)
     };
@@ -31,9 +33,22 @@ pub fn all() -> Vec<ParamSpec> {
         number(
             "percentage",
             "Percentage",
-            "Repair packets per hundred media packets, up to 100; the encoder then shapes the blocks \
-             itself, ending them with frames (0 = use the fixed shape)",
-            0,
+            "Repair packets per hundred media packets, up to 100, sent with each frame (0 = use the \
+             fixed shape, if the element has one)",
+            class.percentage,
+        ),
+        flag(
+            "overlap",
+            "Overlap",
+            "With percentage, repair packets also cover earlier frames, as far back as repair-window and \
+             the format allow, and mend many more losses",
+            class.overlap,
+        ),
+        flag(
+            "pacing",
+            "Pacing",
+            "Spread repair packets over the rest of the repair window, so that they do not add to a burst",
+            false,
         ),
         number(
             "percentage-important",
@@ -56,9 +71,16 @@ pub fn all() -> Vec<ParamSpec> {
         percent(
             "overhead",
             "Overhead",
-            "Repair packets per hundred media packets now. Notifies; lower the media bitrate by as much",
+            "Repair packets per hundred media packets, lately. Notifies",
         )
-        .maximum(25_500.0)
+        .maximum(MAX_OVERHEAD)
+        .read_only()
+        .build(),
+        percent(
+            "overhead-bytes",
+            "Overhead in bytes",
+            "Repair bytes per hundred media bytes, lately. Notifies; lower the media bitrate by as much",
+        )
         .read_only()
         .build(),
     ]

@@ -6,6 +6,7 @@
 mod bytes;
 mod full_window;
 mod neighbours;
+mod senders;
 mod sequence;
 mod setup;
 mod time;

@@ -91,7 +91,7 @@ impl<P: Packet> ParityRecovery<P> {
         self.changed.extend(self.store.resolve(&position));
     }
 
-    pub fn expire(&mut self, cx: &Context<P>) {
+    pub fn expire(&mut self, cx: &mut Context<P>) {
         self.store.expire(cx);
         self.drop_unused_prefixes();
     }
@@ -117,6 +117,7 @@ impl<P: Packet> ParityRecovery<P> {
                 self.apply(&recipe, decode);
             }
         }
+        decode.cx.oldest_equation = self.store.oldest();
         if self.prefixes.len() > 2 * self.store.unknowns() {
             self.drop_unused_prefixes();
         }

@@ -10,7 +10,7 @@ use crate::codec::output::Warning;
 use crate::codec::packet::{Bytes, Packet};
 use crate::codec::parity::Carriage;
 
-use crate::codec::parity::wire::{self, Format, Guess, Parity, Repair};
+use crate::codec::parity::wire::{self, Format, Guess, Members, Parity, Repair};
 use crate::codec::receive::{Claim, Equation, Lookup, Position, RecoveredPacket, Unknown};
 use crate::codec::rtp::{FixedHeader, Header, RecoveryFields};
 
@@ -190,7 +190,14 @@ impl<P: Packet> Decoder<P> {
             equation.members().for_each(|member| self.receiver.streams.cover(member, cx));
         }
         self.validator.related(longest.is_some() || expired, cx);
-        let too_late = expired || oldest + cx.window < cx.now;
+        // Overlapping masks use nearly all of the window, so there jitter alone must not draw a warning.
+        let patience = if matches!(equation.groups[..], [(_, Members::Mask(_)), ..]) {
+            cx.retention()
+        } else {
+            cx.window
+        };
+        let too_late = expired || oldest + patience < cx.now;
+        cx.repair_reaches_far |= expired;
         if too_late && (format.is_broadcast() || !unknown.is_empty()) {
             cx.warn(Warning::WindowTooShort);
         }

@@ -46,6 +46,12 @@ impl ParityBlock {
         }
     }
 
+    /// For a block whose packets have all come already.
+    pub fn with_deadline(mut self, deadline: Nanos) -> Self {
+        self.round.deadline = deadline;
+        self
+    }
+
     /// Whether the next packet would begin a period of a code other than `code`.
     pub fn should_change_to(&self, code: &Arc<Code>) -> bool {
         self.is_at_boundary() && !Arc::ptr_eq(&self.code, code)

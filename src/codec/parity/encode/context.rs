@@ -1,18 +1,30 @@
 //! What all streams of a parity encoder share while one of them is worked on.
 
 use super::design::Designs;
+use super::groups::Sum;
 use crate::codec::context::Context;
 use crate::codec::output::Warning;
 use crate::codec::parity::EncoderConfig;
 use crate::codec::parity::rules::ParityRules;
 use crate::codec::rtp::{self, FixedHeader};
-use crate::codec::send::{MediaStamp, RepairFlows, RepairRoute};
+use crate::codec::send::{Departure, MediaStamp, Pacer, RepairFlows, RepairRoute};
 
 /// The part of an encoder that does not belong to one stream.
 #[derive(Default)]
 pub struct Shared {
     flows: RepairFlows,
     pub designs: Designs,
+    pub pacer: Pacer<Unsent>,
+    /// Empty sums, kept for their storage.
+    pub sums: Vec<Sum>,
+}
+
+/// A repair packet of a flow of its own that still lacks the rest of its RTP header.
+pub struct Unsent {
+    pub bytes: Vec<u8>,
+    /// It is a row of a grid.
+    pub row: bool,
+    pub media: MediaStamp,
 }
 
 pub struct EncodeContext<'a, P> {
@@ -26,8 +38,25 @@ impl<'a, P> EncodeContext<'a, P> {
         ParityRules::new(Some(self.config.format), self.config.carriage, Some(&self.config.zeroed))
     }
 
+    pub fn send_at(&mut self, unsent: Unsent, departure: Departure) {
+        let ssrc = unsent.media.ssrc;
+        if let Some(unsent) = self.shared.pacer.delay(unsent, ssrc, departure) {
+            self.send(unsent);
+        }
+    }
+
+    /// Sends the delayed packets that `poll` gives.
+    pub fn release_with(
+        &mut self,
+        poll: impl Fn(&mut Pacer<Unsent>, &mut Context<P>) -> Option<Unsent>,
+    ) {
+        while let Some(unsent) = poll(&mut self.shared.pacer, self.cx) {
+            self.send(unsent);
+        }
+    }
+
     /// Sends a repair packet with a sequence number of the repair flow's own.
-    pub fn send(&mut self, mut bytes: Vec<u8>, row: bool, media: MediaStamp) {
+    pub fn send(&mut self, Unsent { mut bytes, row, media }: Unsent) {
         let config = self.config;
         let route =
             RepairRoute { ssrc_rule: config.format.ssrc_rule(), pad: config.flow.pad(row), media };

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use crate::codec::parity::code::{ALL_BYTES, Code, Group, GroupKind};
 use crate::codec::parity::{EncoderConfig, Format, Signalling};
 
@@ -25,6 +27,59 @@ pub enum Design {
     Interleaved,
 }
 
+impl Design {
+    pub fn for_config(config: &EncoderConfig) -> Self {
+        let peels = config.format == Format::FlexDraft03 || config.carriage.shares_sequence();
+        match config.signalling {
+            Signalling::Auto | Signalling::Mask if !peels => Self::Cyclic,
+            _ => Self::Interleaved,
+        }
+    }
+}
+
+/// Which of a block's repair packets each of its media packets joins.
+pub struct FirstRows {
+    /// For each media packet, bit `i` stands for the `i`th repair packet.
+    columns: SmallVec<[u128; 16]>,
+    /// The columns repeat after so many packets.
+    period: usize,
+    /// The groups are plain columns of a grid.
+    interleaved: bool,
+}
+
+/// A packet among those that join the very same repair packets.
+pub struct Twins {
+    pub class: usize,
+    pub rank: usize,
+}
+
+impl FirstRows {
+    /// `repair` is at most 128.
+    pub fn new(design: Design, media: usize, repair: usize) -> Self {
+        if design == Design::Cyclic && (2..media).contains(&repair) {
+            let in_order = |column: u128| column.reverse_bits() >> (128 - repair);
+            let columns = cyclic_columns(media, repair).into_iter().map(in_order).collect();
+            return Self { columns, period: (1 << repair.min(16)) - 1, interleaved: false };
+        }
+        // The repair packets carry on the rotation, so a burst that runs on into them still takes at
+        // most one packet of each group.
+        let period = repair.min(media);
+        let column = |offset: usize| {
+            let first = (offset + period - media % period) % period;
+            (first..repair).step_by(period).fold(0, |rows, row| rows | 1 << row)
+        };
+        Self { columns: (0..media).map(column).collect(), period, interleaved: true }
+    }
+
+    pub fn rows(&self, offset: usize) -> u128 {
+        self.columns[offset]
+    }
+
+    pub fn twins(&self, offset: usize) -> Twins {
+        Twins { class: offset % self.period, rank: offset / self.period }
+    }
+}
+
 /// The codes that have been designed for an encoder's streams.
 #[derive(Default)]
 pub struct Designs {
@@ -33,11 +88,7 @@ pub struct Designs {
 
 impl Designs {
     pub fn get(&mut self, config: &EncoderConfig, media: usize, repair: usize) -> Arc<Code> {
-        let peels = config.format == Format::FlexDraft03 || config.carriage.shares_sequence();
-        let design = match config.signalling {
-            Signalling::Auto | Signalling::Mask if !peels => Design::Cyclic,
-            _ => Design::Interleaved,
-        };
+        let design = Design::for_config(config);
         let key = (design, media, repair);
         if let Some((_, code)) = self.known.iter().find(|known| known.0 == key) {
             return code.clone();
@@ -53,34 +104,28 @@ impl Designs {
 
 impl Code {
     fn design(design: Design, media: usize, repair: usize) -> Self {
-        let group = |kind, offsets| Group { kind, offsets, due: media - 1, level: 0 };
-        let groups = match design {
-            Design::Cyclic if (2..media).contains(&repair) => {
-                let columns = cyclic_columns(media, repair);
-                let members =
-                    |bit: usize| (0..media).filter(|&i| columns[i] >> bit & 1 != 0).collect();
-                (0..repair).rev().map(|bit| group(GroupKind::Mask, members(bit))).collect()
-            }
-            // The repair packets carry on the rotation, so a burst that runs on into them still
-            // takes at most one packet of each group.
-            _ => {
-                let stride = repair.min(media);
-                let kind = GroupKind::Column { stride: stride as u8 };
-                let members = |i: usize| ((media + i) % stride..media).step_by(stride).collect();
-                (0..repair).map(|i| group(kind, members(i))).collect()
-            }
+        let rows = FirstRows::new(design, media, repair);
+        let kind = if rows.interleaved {
+            GroupKind::Column { stride: rows.period as u8 }
+        } else {
+            GroupKind::Mask
         };
-        Self::new(media, groups, vec![ALL_BYTES])
+        let group = |row: usize| {
+            let offsets = (0..media).filter(|&offset| rows.rows(offset) >> row & 1 != 0).collect();
+            Group { kind, offsets, due: media - 1, level: 0 }
+        };
+        Self::new(media, (0..repair).map(group).collect(), vec![ALL_BYTES])
     }
 }
 
 /// The groups of each media packet, as bits. On the wire the powers of x fall from the first media
 /// packet to the last repair packet, which stands for 1.
-fn cyclic_columns(media: usize, repair: usize) -> Vec<u128> {
+fn cyclic_columns(media: usize, repair: usize) -> SmallVec<[u128; 16]> {
     let all = u128::MAX >> (128 - repair);
     let generator = GENERATORS.get(repair - 1).map_or(DENSE & all, |&low| low.into());
     let times_x = |&power: &u128| Some((power << 1 & all) ^ ((power >> (repair - 1)) * generator));
-    let mut columns: Vec<_> = std::iter::successors(Some(generator), times_x).take(media).collect();
+    let mut columns: SmallVec<_> =
+        std::iter::successors(Some(generator), times_x).take(media).collect();
     columns.reverse();
     columns
 }

@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::context::EncodeContext;
-use super::packetizer::RepairPacketizer;
+use super::packetizer::{RepairPacketizer, Submission};
 use crate::codec::packet::Packet;
-use crate::codec::parity::code::{Code, Group, GroupKind};
+use crate::codec::parity::code::{ALL_BYTES, Code, Group, GroupKind};
 use crate::codec::parity::rules::ProtectedBytes;
 use crate::codec::parity::wire::{Cover, Covers, Level, Members, Outgoing, Signalling};
 use crate::codec::rtp::{PacketId, RecoveryFields};
@@ -23,16 +23,16 @@ pub struct Member<'a> {
 }
 
 /// The XOR of the packets that one group has so far.
-struct Sum {
+pub struct Sum {
     /// The bytes of each body that it takes.
     level: Range<usize>,
     /// What its first packet makes of a cover's members.
     lone: Members,
-    head: RecoveryFields,
+    pub head: RecoveryFields,
     bytes: Vec<u8>,
     covers: Covers,
     /// The packets that count as protected because of it.
-    protects: u64,
+    pub protects: u64,
     sent: bool,
 }
 
@@ -45,6 +45,15 @@ impl Sum {
                 GroupKind::Column { stride } => Members::Stride { step: stride, count: 1 },
                 _ => Members::Stride { step: 1, count: 1 },
             },
+            ..Self::masked()
+        }
+    }
+
+    /// Of whole packets, which a mask will name.
+    pub fn masked() -> Self {
+        Self {
+            level: ALL_BYTES,
+            lone: Members::Mask(1),
             head: RecoveryFields::default(),
             bytes: Vec::new(),
             covers: Covers::new(),
@@ -52,7 +61,7 @@ impl Sum {
             sent: false,
         }
     }
-    fn clear(&mut self) {
+    pub fn clear(&mut self) {
         self.bytes.clear();
         self.covers.clear();
         (self.head, self.protects, self.sent) = (RecoveryFields::default(), 0, false);
@@ -69,7 +78,7 @@ impl Sum {
             None => self.covers.len() < MAX_STREAMS,
         }
     }
-    fn add(&mut self, member: &mut Member) {
+    pub fn add(&mut self, member: &mut Member) {
         self.protects += u64::from(!std::mem::replace(&mut member.covered, true));
         self.head ^= member.protected.head;
         member.protected.add_to(&mut self.bytes, 0, &self.level);
@@ -79,7 +88,7 @@ impl Sum {
             None => self.covers.push(Cover { ssrc, base: seq, members: self.lone }),
         }
     }
-    fn as_level(&self) -> Level<'_> {
+    pub fn as_level(&self) -> Level<'_> {
         let length = if self.level.end == usize::MAX { self.bytes.len() } else { self.level.len() };
         Level { covers: &self.covers, sum: &self.bytes, length }
     }
@@ -215,6 +224,7 @@ impl OpenGroups {
             other => other,
         };
         let parity = Outgoing { head: sum.head, kind: group.kind, signalling, levels };
-        packetizer.submit(&parity, sum.protects, out);
+        let departure = packetizer.departure(self.deadline, out);
+        packetizer.submit(&parity, Submission { protects: sum.protects, departure }, out);
     }
 }

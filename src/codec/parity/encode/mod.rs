@@ -1,7 +1,8 @@
 //! The parity encoder.
 //!
 //! A packet goes to the `protection` of its stream, which says when blocks end. A `block` adds it to
-//! the sums of its `groups`, `wire` lays a finished sum out, and the `packetizer` sends it.
+//! the sums of its `groups`, `wire` lays a finished sum out, and the `packetizer` sends it. Under
+//! a percentage, `sliding` takes the place of the block wherever repair packets may overlap.
 
 mod block;
 mod context;
@@ -10,8 +11,9 @@ mod groups;
 mod history;
 mod packetizer;
 mod protection;
+mod sliding;
 
-use context::{EncodeContext, Shared};
+use context::{EncodeContext, Shared, Unsent};
 use history::History;
 use protection::ParityProtection;
 
@@ -20,7 +22,8 @@ use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context};
 use crate::codec::packet::Packet;
 use crate::codec::rtp::Header;
-use crate::codec::send::{MediaStamp, SourcePacket, Sources, Step};
+use crate::codec::send::{MediaStamp, Pacer, SourcePacket, Sources, Step};
+use crate::codec::time::Nanos;
 
 pub struct Encoder<P> {
     config: EncoderConfig,
@@ -42,8 +45,10 @@ impl<P: Packet> Encoder<P> {
         }
     }
 
+    /// Visits each stream, then sends the paced packets that are due by `time`.
     fn for_each(
         &mut self,
+        time: Nanos,
         cx: &mut Context<P>,
         visit: impl Fn(&mut ParityProtection<P>, &mut EncodeContext<P>),
     ) {
@@ -52,6 +57,7 @@ impl<P: Packet> Encoder<P> {
         for protection in each.chain([&mut self.joint]) {
             visit(protection, &mut out);
         }
+        out.release_with(|pacer, cx| pacer.poll(time, cx));
     }
 }
 
@@ -81,15 +87,16 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         let out = &mut EncodeContext { config, shared, cx };
         protection.packetizer.send_media(packet, &header, step, out);
         protection.send_repair(added, out);
+        out.release_with(|pacer, cx| pacer.poll(cx.now, cx));
     }
 
     fn handle_timeout(&mut self, cx: &mut Context<P>) {
-        self.for_each(cx, ParityProtection::handle_timeout);
+        self.for_each(cx.now, cx, ParityProtection::handle_timeout);
         self.sources.forget_idle(cx, ParityProtection::is_idle);
     }
 
     fn drain(&mut self, cx: &mut Context<P>) {
-        self.for_each(cx, ParityProtection::finish);
+        self.for_each(Nanos::MAX, cx, ParityProtection::finish);
     }
 
     fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool {
@@ -99,8 +106,9 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         let mut same = config.clone();
         (same.code, same.flow.repair_pads) =
             (self.config.code.clone(), self.config.flow.repair_pads);
+        (same.overlap, same.pacing) = (self.config.overlap, self.config.pacing);
         if same != self.config {
-            self.for_each(cx, ParityProtection::start_afresh);
+            self.for_each(Nanos::MAX, cx, ParityProtection::start_afresh);
         }
         self.config = config.clone();
         true
@@ -110,6 +118,7 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         self.sources.restart();
         self.sources.iter_mut().for_each(|sender| sender.state.forget());
         self.joint.forget();
+        self.shared.pacer = Pacer::default();
         self.history = History::default();
         true
     }
@@ -130,7 +139,7 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         let joint_ssrc = self.joint.packetizer.media_ssrc().filter(|_| config.multi_ssrc);
         let media =
             MediaStamp { ssrc: joint_ssrc.unwrap_or(fixed.ssrc), timestamp: fixed.timestamp };
-        EncodeContext { config, shared, cx }.send(bytes, false, media);
+        EncodeContext { config, shared, cx }.send(Unsent { bytes, row: false, media });
         true
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::context::{EncodeContext, complete_header};
+use super::context::{EncodeContext, Unsent, complete_header};
 use crate::codec::limits;
 use crate::codec::output::RepairPad;
 use crate::codec::packet::Packet;
@@ -10,7 +10,7 @@ use crate::codec::parity::code::GroupKind;
 use crate::codec::parity::wire::Outgoing;
 use crate::codec::parity::{Carriage, red};
 use crate::codec::rtp::{self, FIXED_LENGTH, FixedHeader, Header};
-use crate::codec::send::{MediaStamp, SourcePacket, Step};
+use crate::codec::send::{Departure, MediaStamp, SourcePacket, Step};
 use crate::codec::time::Nanos;
 
 /// Redundant blocks are spread over at most this many media packets.
@@ -27,10 +27,19 @@ struct Written {
     protects: u64,
 }
 
+/// What goes with a repair packet that is submitted.
+pub struct Submission {
+    /// The media packets that count as protected because of it.
+    pub protects: u64,
+    /// Only a packet with a flow of its own can be paced.
+    pub departure: Departure,
+}
+
 #[derive(Default)]
 pub struct RepairPacketizer {
     /// Of the latest media packet.
     media: MediaStamp,
+    marker: bool,
     media_seen: bool,
     /// Repair packets that wait, each with the media's timestamp when it was written.
     waiting: VecDeque<(Written, u32)>,
@@ -69,13 +78,19 @@ impl RepairPacketizer {
         (self.overdue, self.deadline) = (false, None);
     }
 
+    /// For the repair packets of a block that has to be complete by `deadline`.
+    pub fn departure<P>(&self, deadline: Nanos, out: &EncodeContext<P>) -> Departure {
+        Departure::of_block(out.config.pacing, deadline, !self.marker, out.cx)
+    }
+
     /// Writes a repair packet, and sends it unless it has to wait.
     pub fn submit<P: Packet>(
         &mut self,
         parity: &Outgoing,
-        protects: u64,
+        submission: Submission,
         out: &mut EncodeContext<P>,
     ) {
+        let Submission { protects, departure } = submission;
         log_packet!(out.cx, "A repair packet covers {}", parity.levels[0]);
         let bytes = out.config.format.write(parity);
         let written = Written { bytes, kind: parity.kind, protects };
@@ -89,7 +104,7 @@ impl RepairPacketizer {
                 out.leave_out(written.protects, why);
             }
             Carriage::Separate if row || !out.config.format.is_broadcast() => {
-                out.send(written.bytes, row, self.media);
+                out.send_at(Unsent { bytes: written.bytes, row, media: self.media }, departure);
             }
             _ => self.waiting.push_back((written, self.media.timestamp)),
         }
@@ -100,6 +115,9 @@ impl RepairPacketizer {
         let frame_ended = self.overdue && self.media.timestamp != source.header.fixed.timestamp;
         if frame_ended || source.step == Step::Restart {
             self.flush(out);
+        }
+        if source.step == Step::Restart {
+            out.release_with(|pacer, _| pacer.poll_at_restart(self.media.ssrc));
         }
     }
 
@@ -123,7 +141,7 @@ impl RepairPacketizer {
         if !(config.multi_ssrc && self.media_seen) {
             (self.media.ssrc, self.media_seen) = (fixed.ssrc, true);
         }
-        self.media.timestamp = fixed.timestamp;
+        (self.media.timestamp, self.marker) = (fixed.timestamp, fixed.marker);
         if step != Step::Old {
             self.highest = fixed.seq;
         }
@@ -136,6 +154,9 @@ impl RepairPacketizer {
         }
         if config.send_media {
             out.cx.pass(0, packet);
+        }
+        if fixed.marker {
+            out.release_with(|pacer, _| pacer.poll_after_frame(self.media.ssrc));
         }
     }
 
@@ -218,7 +239,7 @@ impl RepairPacketizer {
                 Carriage::SharedSequence { red_pt } => {
                     self.send_in_sequence(written.bytes, red_pt, out)
                 }
-                _ => out.send(written.bytes, false, self.media),
+                _ => out.send(Unsent { bytes: written.bytes, row: false, media: self.media }),
             }
         }
     }
@@ -244,7 +265,7 @@ impl RepairPacketizer {
                 }
                 _ => 0,
             };
-            out.send(written.bytes, false, self.media);
+            out.send(Unsent { bytes: written.bytes, row: false, media: self.media });
         }
         self.countdown = self.countdown.saturating_sub(1);
     }

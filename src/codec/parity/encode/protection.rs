@@ -4,6 +4,7 @@ use super::block::ParityBlock;
 use super::context::EncodeContext;
 use super::groups::MAX_STREAMS;
 use super::packetizer::RepairPacketizer;
+use super::sliding::SlidingParity;
 use crate::codec::packet::Packet;
 use crate::codec::parity::{EncoderConfig, Signalling};
 use crate::codec::rtp::{Header, PacketId};
@@ -17,9 +18,9 @@ pub enum Added {
     Summed,
     /// Likewise, and some of them have to be written now.
     Due,
-    /// It is in the batch, or stays unprotected.
+    /// It is in the batch or the sliding window, or stays unprotected.
     Aside,
-    /// It has ended the batch.
+    /// Likewise, and their repair packets are due.
     Last,
 }
 
@@ -30,6 +31,8 @@ pub struct ParityProtection<P> {
     /// reference, until the block closes.
     batch: Vec<(P, Header)>,
     budget: Budget,
+    /// While a budget shapes them and they overlap.
+    sliding: SlidingParity,
     pub packetizer: RepairPacketizer,
     /// The number under which the latest packet left.
     last_seq: u16,
@@ -43,6 +46,7 @@ impl<P> Default for ParityProtection<P> {
             block: None,
             batch: Vec::new(),
             budget: Budget::default(),
+            sliding: SlidingParity::default(),
             packetizer: RepairPacketizer::default(),
             last_seq: 0,
             batch_deadline: 0,
@@ -59,12 +63,26 @@ impl<P: Packet> ParityProtection<P> {
                 out.cx.stats.unprotected += 1;
                 return Added::Aside;
             }
-            Step::Restart => self.close(out),
+            Step::Restart => {
+                self.close(out);
+                self.sliding.window.clear();
+            }
             _ => {}
         }
         self.packetizer.prepare(source, out);
         // A block that is open ends as it began.
-        match out.cx.rates.filter(|_| self.block.as_ref().is_none_or(ParityBlock::is_at_boundary)) {
+        let rates =
+            out.cx.rates.filter(|_| self.block.as_ref().is_none_or(ParityBlock::is_at_boundary));
+        if let Some(rates) = rates.filter(|_| out.config.slides() && self.batch.is_empty()) {
+            if let Some(mut block) = self.block.take() {
+                block.close(&mut self.packetizer, out);
+            }
+            let due = self.sliding.add(source, rates, &mut self.packetizer, out);
+            return if due { Added::Last } else { Added::Aside };
+        }
+        self.sliding.close(&mut self.packetizer, out);
+        self.sliding.window.clear();
+        match rates {
             Some(rates) => self.add_to_batch(source, rates, out),
             None => self.add_to_block(source, out),
         }
@@ -141,7 +159,7 @@ impl<P: Packet> ParityProtection<P> {
             return self.batch.clear();
         }
         let code = out.shared.designs.get(config, self.batch.len(), repair);
-        let mut block = ParityBlock::new(code, config);
+        let mut block = ParityBlock::new(code, config).with_deadline(self.batch_deadline);
         for (packet, header) in self.batch.drain(..) {
             let (rules, id) = (out.rules(), header.fixed.id());
             if packet.read(|bytes| block.add(&rules.protected(bytes, &header), id, out.cx)) {
@@ -160,6 +178,7 @@ impl<P: Packet> ParityProtection<P> {
             }
             (Added::Last, _) => {
                 self.encode_batch(out);
+                self.sliding.close(&mut self.packetizer, out);
                 true
             }
             _ => false,
@@ -172,12 +191,19 @@ impl<P: Packet> ParityProtection<P> {
             block.close(&mut self.packetizer, out);
         }
         self.encode_batch(out);
+        self.sliding.close(&mut self.packetizer, out);
         self.packetizer.send_waiting(true, out);
     }
 
     pub fn handle_timeout(&mut self, out: &mut EncodeContext<P>) {
         let batch = (!self.batch.is_empty()).then_some(self.batch_deadline);
-        match self.block.as_ref().and_then(ParityBlock::deadline).or(batch) {
+        match self
+            .block
+            .as_ref()
+            .and_then(ParityBlock::deadline)
+            .or(batch)
+            .or(self.sliding.window.deadline())
+        {
             Some(deadline) if deadline > out.cx.now => out.cx.wake_at(deadline),
             Some(_) => {
                 self.close(out);
@@ -191,6 +217,7 @@ impl<P: Packet> ParityProtection<P> {
     /// Sends all that is pending.
     pub fn finish(&mut self, out: &mut EncodeContext<P>) {
         self.close(out);
+        self.sliding.window.clear();
         self.packetizer.finish(out);
     }
 
@@ -204,12 +231,15 @@ impl<P: Packet> ParityProtection<P> {
     pub fn forget(&mut self) {
         (self.block, self.budget) = (None, Budget::default());
         self.batch.clear();
+        self.sliding = SlidingParity::default();
         self.packetizer.forget();
     }
 
     /// Whether forgetting the stream would lose no repair that can still be in time, and would not
     /// set its numbers back.
     pub fn is_idle(&self) -> bool {
-        self.batch.is_empty() && self.packetizer.can_be_forgotten()
+        self.batch.is_empty()
+            && self.sliding.window.deadline().is_none()
+            && self.packetizer.can_be_forgotten()
     }
 }

@@ -7,6 +7,7 @@
 //! In schemes 5 and 6 the whole packet is stored, but L leaves out its 12-byte RTP header.
 
 use super::symbols::Shape;
+use crate::codec::math::gf256;
 use crate::codec::math::kernel::ALIGNMENT;
 use crate::codec::math::matrix::Matrix;
 use crate::codec::packet::{Bytes, is_zero};
@@ -56,8 +57,7 @@ impl Slicer {
     /// Cuts the symbols that hold some of the packet, from its place on. Each full batch goes to `visit`.
     pub fn slice(&mut self, place: AduPlace, bytes: Bytes, mut visit: impl FnMut(&Self)) {
         let AduPlace { esi, flow } = place;
-        let length = (bytes.len() - if self.sequenced { FIXED_LENGTH } else { 0 }) as u16;
-        let header = [flow, (length >> 8) as u8, length as u8];
+        let header = header(flow, bytes.len(), self.sequenced);
         let (total, mut esi, mut start) = (ADU_HEADER + bytes.len(), esi, 0);
         while start < total {
             let used = self.size.min(total - start);
@@ -90,6 +90,25 @@ impl Slicer {
         let cuts = self.cuts[..self.count].iter().enumerate();
         cuts.map(|(row, &(esi, length))| (esi, &self.symbols.row(row)[..length]))
     }
+}
+
+/// F and L for a packet of `length` bytes.
+pub fn header(flow: u8, length: usize, sequenced: bool) -> [u8; ADU_HEADER] {
+    let [high, low] = ((length - if sequenced { FIXED_LENGTH } else { 0 }) as u16).to_be_bytes();
+    [flow, high, low]
+}
+
+/// Adds `factor` times an RTP packet of one symbol to `symbol`. `None` if it does not fit.
+pub fn add_product(symbol: &mut [u8], factor: u8, packet: Bytes) -> Option<()> {
+    let (start, rest) =
+        symbol.split_at_mut_checked(ADU_HEADER).filter(|(_, rest)| rest.len() >= packet.len())?;
+    start
+        .iter_mut()
+        .zip(header(0, packet.len(), true))
+        .for_each(|(to, from)| *to ^= gf256::product(factor, from));
+    packet
+        .for_each(0..packet.len(), |at, piece| gf256::add_product(&mut rest[at..], factor, piece));
+    Some(())
 }
 
 /// The flow and the length of the packet that starts these symbols.

@@ -27,9 +27,14 @@ pub fn applies(sbl: u32, count: usize) -> bool {
 /// Whether an ESI is one that could be picked for this K. No two sizes of the padded schemes share
 /// any, so it also shows a decoder that it has the encoder's MSBL.
 pub fn is_candidate(k: u32, esi: u32) -> bool {
+    esi >= FIRST_CANDIDATE && esi % 16 == candidate(k, 0) % 16
+}
+
+/// The candidate with this number, counted from 0.
+pub fn candidate(k: u32, number: u32) -> u32 {
     let size = crate::codec::raptor::Parameters::new(3);
-    let rank = std::iter::successors(size.kmax_from(0), |&k| size.kmax_from(k + 1));
-    esi >= FIRST_CANDIDATE && esi % 16 == rank.take_while(|&size| size < k).count() as u32
+    let sizes = std::iter::successors(size.kmax_from(0), |&k| size.kmax_from(k + 1));
+    FIRST_CANDIDATE + 16 * number + sizes.take_while(|&size| size < k).count() as u32
 }
 
 pub fn select(
@@ -38,8 +43,7 @@ pub fn select(
     count: usize,
     mut row: impl FnMut(u32) -> Option<Vec<u8>>,
 ) -> Vec<u32> {
-    let first = (FIRST_CANDIDATE..).find(|&esi| is_candidate(k, esi)).unwrap_or(FIRST_CANDIDATE);
-    let candidates: Vec<(u32, Bits)> = (first..=u16::MAX.into())
+    let candidates: Vec<(u32, Bits)> = (candidate(k, 0)..=u16::MAX.into())
         .step_by(16)
         .map(|esi| (esi, pack(sbl, &row(esi).unwrap_or_default())))
         .collect();

@@ -147,6 +147,15 @@ impl Accumulator {
         }
     }
 
+    /// Adds source symbols that are laid out already, from ESI 0 on.
+    pub fn add_symbols<'a>(&mut self, symbols: impl Iterator<Item = &'a [u8]>) {
+        let mut products = self.factors.chunks_exact(self.symbols.rows()).zip(symbols).peekable();
+        while products.peek().is_some() {
+            let batch: smallvec::SmallVec<[_; BATCH]> = products.by_ref().take(BATCH).collect();
+            self.symbols.mul_add_all(&batch);
+        }
+    }
+
     /// The symbols, with all that has been added.
     pub fn symbols(&mut self) -> &mut Matrix {
         self.slicer.flush(|batch| add_batch(&mut self.symbols, &self.factors, batch));

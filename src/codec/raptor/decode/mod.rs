@@ -1,6 +1,7 @@
 //! The Raptor decoders: `sequenced` for schemes 5 and 6, and `flows` for schemes 1 to 4.
 
 mod blocks;
+mod equations;
 pub mod flows;
 mod recovery;
 mod repair_set;

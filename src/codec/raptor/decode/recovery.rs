@@ -92,6 +92,16 @@ impl Recovery {
         self.proof != Proof::Proven
     }
 
+    /// Whether a packet may come out with no spare repair symbol to confirm it.
+    pub fn is_trusted(&self) -> bool {
+        self.proof == Proof::Proven || (self.proof == Proof::Unproven && self.plausible)
+    }
+
+    /// Repair symbols have not added up. One bad packet does not undo a proof.
+    pub fn doubt(&mut self) {
+        self.proof = if self.proof == Proof::Proven { Proof::Unproven } else { Proof::Disproven };
+    }
+
     /// The packets that can be recovered now.
     pub fn recover<P: Packet>(
         &mut self,
@@ -106,8 +116,7 @@ impl Recovery {
             }
             return Ok(Vec::new());
         }
-        let needs_spare =
-            self.proof == Proof::Disproven || self.proof == Proof::Unproven && !self.plausible;
+        let needs_spare = !self.is_trusted();
         let Some(solution) =
             set.solve(sources.missing(), sources.adus(), needs_spare, &mut self.workspace)
         else {
@@ -140,21 +149,17 @@ impl Recovery {
         Ok(found)
     }
 
-    /// One bad packet does not undo a proof.
     fn judge<P: Packet>(
         &mut self,
         confirmed: bool,
         set: &RepairSet<P>,
         cx: &mut Context<P>,
     ) -> Result<(), Refuted> {
-        self.proof = match (confirmed, self.proof) {
-            (true, _) => Proof::Proven,
-            (false, Proof::Proven) => Proof::Unproven,
-            (false, _) => Proof::Disproven,
-        };
         if confirmed {
+            self.proof = Proof::Proven;
             return Ok(());
         }
+        self.doubt();
         (0..set.packets()).for_each(|_| cx.reject(MISMATCH));
         Err(Refuted)
     }

@@ -1,9 +1,13 @@
 //! The decoder of schemes 5 and 6: a block is a run of sequence numbers in a stream's window.
+//!
+//! Short blocks with one symbol a packet become `equations`, and may overlap. Other blocks are solved
+//! one by one, and so are all while it is in doubt that the settings are the encoder's.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::Few;
+use super::equations::{self, PlacedSymbol, SymbolEquations};
 use super::recovery::{BlockView, MISMATCH, Recovery};
 use super::repair_set::RepairSet;
 use crate::codec::context::{Arrival, Codec, Context, InputPad};
@@ -104,6 +108,7 @@ pub struct Decoder<P> {
     config: DecoderConfig,
     receiver: Receiver<P>,
     recovery: Recovery,
+    equations: SymbolEquations<P>,
     /// Oldest first.
     blocks: VecDeque<PendingBlock<P>>,
     done: VecDeque<Key>,
@@ -120,6 +125,7 @@ impl<P: Packet> Decoder<P> {
         Self {
             receiver: Receiver::new(delivery(&config)),
             recovery: Recovery::default(),
+            equations: SymbolEquations::default(),
             blocks: VecDeque::new(),
             done: VecDeque::new(),
             shared: false,
@@ -147,21 +153,34 @@ impl<P: Packet> Decoder<P> {
             PacketId { ssrc, seq: repair.id.block }
         );
         let base = self.receiver.streams.route_repair(ssrc, repair.id.block, span, cx);
-        let Some(Position { stream, index: first }) = base else {
+        let Some(base) = base else {
             return cx.discard("the packets that it covers are far from their stream");
         };
-        let key = Key {
-            stream,
-            packets: first..first + span as Index,
-            shape: Shape::new(&parameters, repair.id.sbl, repair.size),
-        };
+        let shape = Shape::new(&parameters, repair.id.sbl, repair.size);
+        self.recovery.observe(&parameters, &repair);
+        let is_equation = repair.count == 1 && shape.sbl <= equations::MAX_SPAN;
+        self.shared |= is_equation;
+        if is_equation && self.recovery.is_trusted() {
+            let symbol = PlacedSymbol { packet: &packet, repair: &repair, shape, base };
+            let complete = self.equations.add(&symbol, &self.receiver.streams, cx);
+            self.spread(Few::new(), cx);
+            self.receiver.streams.sweep(base.stream, cx);
+            if !(complete && self.recovery.wants_proof()) {
+                return;
+            }
+        }
+        let key =
+            Key { stream: base.stream, packets: base.index..base.index + span as Index, shape };
+        self.add_to_block(key, &packet, &repair, cx);
+    }
+
+    fn add_to_block(&mut self, key: Key, packet: &P, repair: &RepairSymbols, cx: &mut Context<P>) {
         if self.done.iter().rev().any(|done| *done == key) {
             return;
         }
         let known = self.blocks.iter().rposition(|block| block.key == key);
         let Some(at) = known.or_else(|| self.open(key, cx)) else { return };
-        self.recovery.observe(&parameters, &repair);
-        self.blocks[at].set.add(&packet, &repair);
+        self.blocks[at].set.add(packet, repair);
         let recovered = self.attempt(at, cx);
         self.spread(recovered, cx);
 
@@ -274,11 +293,16 @@ impl<P: Packet> Decoder<P> {
         recovered
     }
 
-    /// Tells the blocks of packets that are here now. Blocks of several repair flows overlap, so
-    /// what one recovers can complete another.
+    /// Tells the equations and the blocks of packets that are here now. Blocks of several repair flows
+    /// overlap, so what one recovers can complete another.
     fn spread(&mut self, mut arrived: Few<Position>, cx: &mut Context<P>) {
         let mut changed = Vec::new();
-        while !arrived.is_empty() {
+        loop {
+            arrived.iter().for_each(|position| self.equations.arrived(position));
+            if self.equations.settle(&mut self.receiver.streams, &mut arrived, cx).is_err() {
+                self.recovery.doubt();
+                cx.reject(MISMATCH);
+            }
             for block in &mut self.blocks {
                 let before = block.missing.len();
                 for Position { index, .. } in
@@ -298,6 +322,9 @@ impl<P: Packet> Decoder<P> {
                 if let Some(at) = self.blocks.iter().position(|block| block.key == key) {
                     arrived = self.attempt(at, cx);
                 }
+            }
+            if arrived.is_empty() {
+                return;
             }
         }
     }
@@ -333,6 +360,7 @@ impl<P: Packet> Codec<P> for Decoder<P> {
 
     fn handle_timeout(&mut self, cx: &mut Context<P>) {
         self.receiver.streams.handle_timeout(cx);
+        self.equations.expire(cx);
         while self.blocks.front().is_some_and(|block| block.since + cx.retention() < cx.now) {
             self.blocks.pop_front();
             self.recovery.give_up(cx);
@@ -347,6 +375,7 @@ impl<P: Packet> Codec<P> for Decoder<P> {
         let Scheme::RaptorDecoder(config) = scheme else { return false };
         if config.parameters != self.config.parameters {
             self.recovery = Recovery::default();
+            self.equations = SymbolEquations::default();
             self.blocks.clear();
         }
         self.receiver.streams.set_delivery(delivery(config), cx);

@@ -1,6 +1,7 @@
 //! The encoder of schemes 1 to 4: any datagrams of several flows, each with a payload ID appended.
 
-use super::protection::{Dispatch, EncodeContext, RaptorProtection, TOO_LARGE};
+use super::dispatch::{Dispatch, EncodeContext};
+use super::protection::{RaptorProtection, TOO_LARGE};
 use super::source_block::Datagram;
 use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context, InputPad};
@@ -39,6 +40,7 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         let (protection, mut out) = self.parts(cx);
         let (parameters, pt) = (&out.config.parameters, out.config.flow.pt);
         out.cx.count_media(length);
+        out.dispatch.note_media(length);
         let first = out.cx.stats.media_packets == 1;
         if first && parameters.repair_rtp && fixed.is_some_and(|fixed| fixed.pt == pt) {
             // A datagram that is not RTP can look like it, so this cannot be an error.
@@ -71,13 +73,13 @@ impl<P: Packet> Codec<P> for Encoder<P> {
     fn handle_timeout(&mut self, cx: &mut Context<P>) {
         let (protection, mut out) = self.parts(cx);
         protection.handle_timeout(&mut out);
-        self.dispatch.release(cx.now, &self.config, cx);
+        out.release(out.cx.now);
     }
 
     fn drain(&mut self, cx: &mut Context<P>) {
         let (protection, mut out) = self.parts(cx);
         protection.close(&mut out);
-        self.dispatch.release(Nanos::MAX, &self.config, cx);
+        out.release(Nanos::MAX);
     }
 
     fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool {

@@ -1,14 +1,10 @@
-//! When a source block closes, and the sending of its repair packets.
+//! When a plain source block closes.
 
-use std::collections::VecDeque;
-
+use super::dispatch::EncodeContext;
 use super::source_block::{Datagram, FullBlock, SourceBlock};
-use crate::codec::context::Context;
-use crate::codec::limits;
-use crate::codec::output::{RepairPad, Warning};
+use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
-use crate::codec::raptor::EncoderConfig;
-use crate::codec::send::{Budget, Frame, MediaStamp, RepairFlows, RepairRoute, SsrcRule};
+use crate::codec::send::{Budget, Departure, Frame, MediaStamp};
 use crate::codec::time::Nanos;
 
 /// The longest block under a budget. Longer ones gain little and cost more for each packet.
@@ -16,70 +12,6 @@ const BUDGET_PACKETS: usize = 128;
 
 pub const TOO_LARGE: Warning =
     Warning::Unprotected("they are too large for a block of kmax symbols or for one repair packet");
-
-/// A repair packet that still lacks its RTP header.
-struct Unsent {
-    bytes: Vec<u8>,
-    media: MediaStamp,
-    /// It is its block's last.
-    last: bool,
-}
-
-/// Sends repair packets, now or paced.
-#[derive(Default)]
-pub struct Dispatch {
-    flows: RepairFlows,
-    /// By time.
-    paced: VecDeque<(Nanos, Unsent)>,
-}
-
-impl Dispatch {
-    fn send<P: Packet>(&mut self, unsent: Unsent, config: &EncoderConfig, cx: &mut Context<P>) {
-        let (Unsent { mut bytes, media, last }, pad) = (unsent, config.flow.pad(false));
-        if config.parameters.repair_rtp {
-            let route = RepairRoute { ssrc_rule: SsrcRule::Own, pad, media };
-            let mut fixed = self.flows.next_header(&config.flow, &route, cx);
-            fixed.marker = last;
-            fixed.write(&mut bytes);
-        } else if pad == RepairPad::None {
-            return cx.warn(Warning::Unprotected("bare repair packets need a fec_%u pad"));
-        }
-        cx.emit_repair(pad, bytes);
-    }
-
-    /// Sends the paced packets that are due by `time`.
-    pub fn release<P: Packet>(&mut self, time: Nanos, config: &EncoderConfig, cx: &mut Context<P>) {
-        while let Some(&(due, _)) = self.paced.front() {
-            if due > time && self.paced.len() <= limits::PENDING_REPAIR {
-                return cx.wake_at(due);
-            }
-            if let Some((_, outgoing)) = self.paced.pop_front() {
-                self.send(outgoing, config, cx);
-            }
-        }
-    }
-
-    /// Sends the paced packets of one stream at once.
-    pub fn hurry<P: Packet>(&mut self, ssrc: u32, config: &EncoderConfig, cx: &mut Context<P>) {
-        for (due, outgoing) in std::mem::take(&mut self.paced) {
-            match outgoing.media.ssrc == ssrc {
-                true => self.send(outgoing, config, cx),
-                false => self.paced.push_back((due, outgoing)),
-            }
-        }
-    }
-
-    pub fn forget(&mut self) {
-        self.paced.clear();
-    }
-}
-
-/// Where repair packets go.
-pub struct EncodeContext<'a, P> {
-    pub config: &'a EncoderConfig,
-    pub dispatch: &'a mut Dispatch,
-    pub cx: &'a mut Context<P>,
-}
 
 pub struct RaptorProtection<P> {
     pub block: SourceBlock<P>,
@@ -91,6 +23,7 @@ pub struct RaptorProtection<P> {
     full: Option<FullBlock>,
     budget: Budget,
     deadline: Nanos,
+    mid_frame: bool,
 }
 
 impl<P> Default for RaptorProtection<P> {
@@ -102,6 +35,7 @@ impl<P> Default for RaptorProtection<P> {
             full: None,
             budget: Budget::default(),
             deadline: 0,
+            mid_frame: false,
         }
     }
 }
@@ -114,6 +48,7 @@ impl<P: Packet> RaptorProtection<P> {
         if key_frame || no_budget || !self.block.has_room(&out.config.parameters, length) {
             self.close(out);
         }
+        self.mid_frame = !frame.ends();
     }
 
     /// Adds the packet that [`Self::prepare`] saw. Returns true if the block should close after it.
@@ -149,20 +84,8 @@ impl<P: Packet> RaptorProtection<P> {
             out.cx.stats.unprotected += media as u64;
         }
 
-        let (count, now) = (packets.len() as Nanos, out.cx.now);
-        let rest =
-            if config.pacing && out.cx.timed { self.deadline.saturating_sub(now) } else { 0 };
-        for (number, bytes) in (0..).zip(packets) {
-            let outgoing = Unsent { bytes, media: self.media, last: number + 1 == count };
-            match now + rest / count * number {
-                due if due == now => out.dispatch.send(outgoing, config, out.cx),
-                due => {
-                    let at = out.dispatch.paced.partition_point(|paced| paced.0 <= due);
-                    out.dispatch.paced.insert(at, (due, outgoing));
-                }
-            }
-        }
-        out.dispatch.release(now, config, out.cx);
+        let departure = Departure::of_block(config.pacing, self.deadline, self.mid_frame, out.cx);
+        out.send(packets.into_iter(), self.media, departure);
     }
 
     pub fn handle_timeout(&mut self, out: &mut EncodeContext<P>) {

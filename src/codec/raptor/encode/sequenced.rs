@@ -1,18 +1,96 @@
 //! The encoder of schemes 5 and 6: blocks of consecutive RTP packets, which pass untouched.
 
-use super::protection::{Dispatch, EncodeContext, RaptorProtection, TOO_LARGE};
+use super::dispatch::{Dispatch, EncodeContext};
+use super::protection::{RaptorProtection, TOO_LARGE};
+use super::sliding::SlidingBlocks;
 use super::source_block::Datagram;
 use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context};
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Bytes, Packet};
 use crate::codec::raptor::EncoderConfig;
-use crate::codec::rtp::Header;
-use crate::codec::send::{Frame, Sources, Step};
+use crate::codec::rtp::{FixedHeader, Header};
+use crate::codec::send::{Frame, SourcePacket, Sources, Step};
 use crate::codec::time::Nanos;
+
+/// The protection of one stream. At most one of its two kinds has packets that wait.
+struct StreamProtection<P> {
+    plain: RaptorProtection<P>,
+    sliding: SlidingBlocks,
+    /// A packet has taken several symbols, which only plain blocks allow.
+    fragmented: bool,
+}
+
+impl<P> Default for StreamProtection<P> {
+    fn default() -> Self {
+        Self {
+            plain: RaptorProtection::default(),
+            sliding: SlidingBlocks::default(),
+            fragmented: false,
+        }
+    }
+}
+
+impl<P: Packet> StreamProtection<P> {
+    /// Returns true if [`Self::close`] has to follow the packet.
+    fn add(&mut self, source: &SourcePacket<P>, out: &mut EncodeContext<P>) -> bool {
+        let (config, fixed, length) = (out.config, &source.header.fixed, source.header.length);
+        let fits = config.parameters.can_protect(length);
+        if source.step != Step::Old && (source.step != Step::Next || !fits) {
+            self.finish(out);
+        }
+        if source.step == Step::Restart {
+            out.release_at_restart(fixed.ssrc);
+        }
+        if source.step == Step::Old || !fits {
+            out.cx.stats.unprotected += 1;
+            if !fits {
+                out.cx.warn(TOO_LARGE);
+            }
+            return false;
+        }
+        self.fragmented |= config.parameters.symbols(length) > 1;
+        // A block that is open ends as it began.
+        let slides = config.overlap && !self.fragmented && self.plain.block.is_empty();
+        if let Some(rates) = out.cx.rates.filter(|_| slides) {
+            return self.sliding.add(source, rates, out);
+        }
+        self.sliding.close(out);
+        self.sliding.window.clear();
+        self.plain.prepare(length, Frame::new(Some(fixed), source.arrival), out);
+        if self.plain.block.is_empty() {
+            self.plain.name = fixed.seq;
+        }
+        self.plain.media = fixed.into();
+        self.plain.add(&Datagram { packet: source.packet, bytes: source.bytes, flow: 0 }, out)
+    }
+
+    fn close(&mut self, out: &mut EncodeContext<P>) {
+        self.plain.close(out);
+        self.sliding.close(out);
+    }
+
+    /// Closes the block, and keeps later ones from overlapping it.
+    fn finish(&mut self, out: &mut EncodeContext<P>) {
+        self.close(out);
+        self.sliding.window.clear();
+    }
+
+    fn handle_timeout(&mut self, out: &mut EncodeContext<P>) {
+        self.plain.handle_timeout(out);
+        match self.sliding.window.deadline() {
+            Some(deadline) if deadline > out.cx.now => out.cx.wake_at(deadline),
+            _ => self.sliding.close(out),
+        }
+    }
+
+    fn is_idle(&self) -> bool {
+        self.plain.block.is_empty() && self.sliding.window.deadline().is_none()
+    }
+}
 
 pub struct Encoder<P> {
     config: EncoderConfig,
-    sources: Sources<RaptorProtection<P>>,
+    sources: Sources<StreamProtection<P>>,
     dispatch: Dispatch,
 }
 
@@ -21,42 +99,32 @@ impl<P: Packet> Encoder<P> {
         Self { config, sources: Sources::default(), dispatch: Dispatch::default() }
     }
 
-    /// Takes a packet into its stream's block. Returns true if that block ends with it.
-    fn protect(&mut self, datagram: &Datagram<P>, arrival: &Arrival, cx: &mut Context<P>) -> bool {
-        let (config, dispatch) = (&self.config, &mut self.dispatch);
-        let Some(header) = Header::parse(datagram.bytes) else { return false };
-        let fixed = &header.fixed;
-        let clash = config.parameters.repair_rtp && fixed.pt == config.flow.pt;
-        if !Sources::<RaptorProtection<P>>::admit(&header, clash, cx) {
-            return false;
+    /// Takes a media packet into its stream's block. Returns its header, and whether the block ends
+    /// with it.
+    fn protect(
+        &mut self,
+        packet: &P,
+        bytes: Bytes,
+        arrival: &Arrival,
+        cx: &mut Context<P>,
+    ) -> Option<(FixedHeader, bool)> {
+        let (config, dispatch, header) = (&self.config, &mut self.dispatch, Header::parse(bytes)?);
+        let clash = config.parameters.repair_rtp && header.fixed.pt == config.flow.pt;
+        if !Sources::<StreamProtection<P>>::admit(&header, clash, cx) {
+            return None;
         }
-        let sender = self.sources.get(fixed.ssrc, cx, |old, cx| {
-            old.state.close(&mut EncodeContext { config, dispatch, cx });
+        dispatch.note_media(header.length);
+        let sender = self.sources.get(header.fixed.ssrc, cx, |old, cx| {
+            old.state.finish(&mut EncodeContext { config, dispatch, cx });
         });
-        let step = sender.step(&header, cx);
-        let (protection, mut out) = (&mut sender.state, EncodeContext { config, dispatch, cx });
-
-        let fits = config.parameters.can_protect(header.length);
-        if step != Step::Old && (step != Step::Next || !fits) {
-            protection.close(&mut out);
-        }
-        if step == Step::Restart {
-            // Paced packets must not reach a decoder after the numbers they name are used again.
-            out.dispatch.hurry(fixed.ssrc, config, out.cx);
-        }
-        if step == Step::Old || !fits {
-            cx.stats.unprotected += 1;
-            if !fits {
-                cx.warn(TOO_LARGE);
-            }
-            return false;
-        }
-        protection.prepare(header.length, Frame::new(Some(fixed), arrival), &mut out);
-        if protection.block.is_empty() {
-            protection.name = fixed.seq;
-        }
-        protection.media = fixed.into();
-        protection.add(datagram, &mut out)
+        let source = SourcePacket {
+            packet,
+            bytes,
+            header: &header,
+            step: sender.step(&header, cx),
+            arrival,
+        };
+        Some((header.fixed, sender.state.add(&source, &mut EncodeContext { config, dispatch, cx })))
     }
 
     /// Visits each stream, then sends the paced packets that are due by `time`.
@@ -64,33 +132,35 @@ impl<P: Packet> Encoder<P> {
         &mut self,
         time: Nanos,
         cx: &mut Context<P>,
-        visit: fn(&mut RaptorProtection<P>, &mut EncodeContext<P>),
+        visit: fn(&mut StreamProtection<P>, &mut EncodeContext<P>),
     ) {
-        let (config, dispatch) = (&self.config, &mut self.dispatch);
-        let mut out = EncodeContext { config, dispatch, cx };
+        let mut out = EncodeContext { config: &self.config, dispatch: &mut self.dispatch, cx };
         self.sources.iter_mut().for_each(|sender| visit(&mut sender.state, &mut out));
-        dispatch.release(time, config, cx);
+        out.release(time);
     }
 }
 
 impl<P: Packet> Codec<P> for Encoder<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        let ended = packet
-            .read(|bytes| self.protect(&Datagram { packet: &packet, bytes, flow: 0 }, arrival, cx));
+        let taken = packet.read(|bytes| self.protect(&packet, bytes, arrival, cx));
         cx.pass(0, packet);
-        if ended && let Some(sender) = self.sources.latest() {
-            let (config, dispatch) = (&self.config, &mut self.dispatch);
-            sender.state.close(&mut EncodeContext { config, dispatch, cx });
+        let Some(((fixed, ends), sender)) = taken.zip(self.sources.latest()) else { return };
+        let mut out = EncodeContext { config: &self.config, dispatch: &mut self.dispatch, cx };
+        if fixed.marker {
+            out.release_after_frame(fixed.ssrc);
+        }
+        if ends {
+            sender.state.close(&mut out);
         }
     }
 
     fn handle_timeout(&mut self, cx: &mut Context<P>) {
-        self.for_each(cx.now, cx, RaptorProtection::handle_timeout);
-        self.sources.forget_idle(cx, |protection| protection.block.is_empty());
+        self.for_each(cx.now, cx, StreamProtection::handle_timeout);
+        self.sources.forget_idle(cx, StreamProtection::is_idle);
     }
 
     fn drain(&mut self, cx: &mut Context<P>) {
-        self.for_each(Nanos::MAX, cx, RaptorProtection::close);
+        self.for_each(Nanos::MAX, cx, StreamProtection::finish);
     }
 
     fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool {
@@ -98,6 +168,7 @@ impl<P: Packet> Codec<P> for Encoder<P> {
             Scheme::RaptorEncoder(config) if config.parameters.is_sequenced() => {
                 if config.parameters != self.config.parameters {
                     self.drain(cx);
+                    self.sources.iter_mut().for_each(|sender| sender.state.fragmented = false);
                 }
                 self.config = config.clone();
                 true
@@ -108,7 +179,7 @@ impl<P: Packet> Codec<P> for Encoder<P> {
 
     fn flush(&mut self) -> bool {
         self.sources.restart();
-        self.sources.iter_mut().for_each(|sender| sender.state.forget());
+        self.sources.iter_mut().for_each(|sender| sender.state = StreamProtection::default());
         self.dispatch.forget();
         true
     }

@@ -4,6 +4,9 @@
 //! packets are summed as they pass on the guess that the block will fill and look like its first
 //! packet or the block before. They are also held, by reference, for when the guess is wrong.
 
+use std::ops::Range;
+
+use crate::codec::math::matrix::Matrix;
 use crate::codec::packet::{Bytes, Packet};
 use crate::codec::raptor::code::adu::{Adu, AduPlace};
 use crate::codec::raptor::code::selection;
@@ -59,6 +62,22 @@ impl<P> Default for SourceBlock<P> {
             accumulator: Accumulator::default(),
         }
     }
+}
+
+/// A repair packet with these `rows` of `symbols`, each of `size` bytes. Where it is RTP, its header is
+/// left zero.
+pub fn repair_packet(
+    parameters: &Parameters,
+    id: RepairId,
+    symbols: &Matrix,
+    rows: Range<usize>,
+    size: usize,
+) -> Vec<u8> {
+    let mut packet = Vec::with_capacity(FIXED_LENGTH + 7 + rows.len() * size);
+    packet.resize(if parameters.repair_rtp { FIXED_LENGTH } else { 0 }, 0);
+    id.write(parameters, &mut packet);
+    rows.for_each(|row| packet.extend_from_slice(&symbols.row(row)[..size]));
+    packet
 }
 
 /// The ESI of each symbol in `packets` repair packets.
@@ -191,13 +210,8 @@ impl<P: Packet> SourceBlock<P> {
 
         let (per_packet, symbols) = (per_packet as usize, self.accumulator.symbols());
         let write = |first: usize| {
-            let mut packet = Vec::with_capacity(FIXED_LENGTH + 7 + per_packet * shape.size);
-            packet.resize(if parameters.repair_rtp { FIXED_LENGTH } else { 0 }, 0);
-            RepairId { block: name, sbl, esi: esis[first] }.write(parameters, &mut packet);
-            for row in first..first + per_packet {
-                packet.extend_from_slice(&symbols.row(row)[..shape.size]);
-            }
-            packet
+            let id = RepairId { block: name, sbl, esi: esis[first] };
+            repair_packet(parameters, id, symbols, first..first + per_packet, shape.size)
         };
         Some((0..esis.len()).step_by(per_packet).map(write).collect())
     }

@@ -8,11 +8,12 @@ use std::ops::Range;
 use order::Order;
 
 use super::Delivery;
+use super::equations::LIFE;
 use super::release::{Release, Start};
 use super::sweep::Sweep;
 use super::window::{Slot, SlotState, Window};
 use crate::codec::context::Context;
-use crate::codec::limits::{HISTORY, MAX_DROPOUT, WINDOW_SLOTS};
+use crate::codec::limits::{EXTRA_PACKETS, EXTRA_TIME, HISTORY, MAX_DROPOUT, WINDOW_SLOTS};
 use crate::codec::packet::Packet;
 use crate::codec::rtp::{self, Index, PacketId};
 use crate::codec::time::Nanos;
@@ -218,16 +219,27 @@ impl<P: Packet> Stream<P> {
 
     /// Lets go of the packets that are too old to help.
     pub fn expire(&mut self, cx: &mut Context<P>) {
-        let retention = cx.retention();
-        while self.window.front() < self.window.cursor
-            && (self.window.get(self.window.front()))
-                .is_some_and(|slot| slot.since + retention < cx.now)
-        {
+        while self.window.front() < self.window.cursor && self.oldest_is_useless(cx) {
             self.pop(cx);
         }
         while self.window.len() > WINDOW_SLOTS {
             self.evict("the packets in one stream's window", cx);
         }
+    }
+
+    /// A packet is kept for [`Context::retention`]. An equation that still waits may cover it though,
+    /// since overlapping repair reaches a whole window further back, and so the latest few stay on.
+    fn oldest_is_useless(&self, cx: &Context<P>) -> bool {
+        let expiry = |index| Some(self.window.get(index)?.since + cx.retention());
+        let Some(expired) = expiry(self.window.front()).filter(|&time| time < cx.now) else {
+            return false;
+        };
+        let wanted =
+            cx.repair_reaches_far || cx.oldest_equation.is_some_and(|since| since <= expired);
+        let later = self.window.front() + (4 * cx.widest_span).min(EXTRA_PACKETS) as Index;
+        !wanted
+            || expiry(later).is_some_and(|time| time < cx.now)
+            || expired + (LIFE * cx.retention()).max(EXTRA_TIME) < cx.now
     }
 
     /// Lets go of those of these packets that have been emitted, and keeps their slots.

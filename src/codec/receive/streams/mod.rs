@@ -195,6 +195,8 @@ impl<P: Packet> Streams<P> {
             false => cx.now,
         };
         let (state, fingerprint) = match whole {
+            // It serves other equations, and does not leave. So its original is no duplicate.
+            true if stream.has_passed(position.index) => (SlotState::Recovered, 0),
             true => (SlotState::Recovered, header.fingerprint),
             false if stream.has_passed(position.index) => return,
             false => (SlotState::Missing, 0),

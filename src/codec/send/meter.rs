@@ -1,0 +1,105 @@
+//! Measures what an encoder really sends.
+//!
+//! The settings say what it aims for, and a change of them shows at once. To that, the meter adds by
+//! how much the last few seconds were off their aim, as they are when blocks close before they fill.
+
+use std::collections::VecDeque;
+
+use crate::codec::output::Stats;
+use crate::codec::time::{MILLISECOND, Nanos};
+
+/// The time between two samples, or the packets where there is no time.
+const INTERVAL: Nanos = 500 * MILLISECOND;
+const UNTIMED_INTERVAL: u64 = 500;
+const SAMPLES: usize = 9;
+/// Repair packets that can be off the aim only because of where a block ends.
+const ROUNDING: f64 = 3.0;
+
+/// Repair per hundred of media.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Overhead {
+    pub packets: f64,
+    pub bytes: f64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Sample {
+    time: Nanos,
+    stats: Stats,
+    /// The repair packets that the aim has asked for so far.
+    aimed: f64,
+}
+
+#[derive(Default)]
+pub struct OverheadMeter {
+    aim: f64,
+    /// The counters at the latest change of the aim.
+    since: Sample,
+    samples: VecDeque<Sample>,
+    repair_packets: u64,
+    /// Percentage points above the aim.
+    excess: f64,
+    /// The mean length of a repair packet over that of a media packet, once it is known.
+    size_ratio: Option<f64>,
+}
+
+impl OverheadMeter {
+    pub fn overhead(&self) -> Overhead {
+        let packets = (self.aim + self.excess).max(0.0);
+        Overhead {
+            packets,
+            bytes: (10.0 * packets * self.size_ratio.unwrap_or(1.0)).round() / 10.0,
+        }
+    }
+
+    /// `aim` is in repair packets per hundred media packets.
+    pub fn set_aim(&mut self, aim: f64, stats: &Stats) {
+        (self.since, self.aim) = (self.sample(0, stats), aim);
+    }
+
+    fn sample(&self, time: Nanos, stats: &Stats) -> Sample {
+        let media = (stats.media_packets - self.since.stats.media_packets) as f64;
+        Sample { time, stats: *stats, aimed: self.since.aimed + media * self.aim / 100.0 }
+    }
+
+    /// Called before each media packet. Returns true if it has measured anew.
+    pub fn advance(&mut self, now: Option<Nanos>, stats: &Stats) -> bool {
+        // Samples are taken where a block has just ended, if one does in time.
+        let block_ended = std::mem::replace(&mut self.repair_packets, stats.repair_packets)
+            != stats.repair_packets;
+        let intervals = if block_ended { 1 } else { 4 };
+        let due = self.samples.back().is_none_or(|last| match now {
+            Some(now) => now >= last.time + intervals * INTERVAL,
+            None => stats.media_packets >= last.stats.media_packets + intervals * UNTIMED_INTERVAL,
+        });
+        if due {
+            if self.samples.len() == SAMPLES {
+                self.samples.pop_front();
+            }
+            self.measure(stats);
+            self.samples.push_back(self.sample(now.unwrap_or_default(), stats));
+        }
+        due
+    }
+
+    /// Compares the counters with those of the oldest sample.
+    pub fn measure(&mut self, stats: &Stats) {
+        let Some(old) =
+            self.samples.front().filter(|old| old.stats.media_bytes < stats.media_bytes)
+        else {
+            return;
+        };
+        let more = |counter: fn(&Stats) -> u64| (counter(stats) - counter(&old.stats)) as f64;
+        let (media, repair) = (more(|s| s.media_packets), more(|s| s.repair_packets));
+        let off = repair - (self.sample(0, stats).aimed - old.aimed);
+        self.excess = if off.abs() > ROUNDING.max(media / 100.0) {
+            (100.0 * off / media).round()
+        } else {
+            0.0
+        };
+        if repair > 0.0 {
+            self.size_ratio =
+                Some(more(|s| s.repair_bytes) / repair / (more(|s| s.media_bytes) / media));
+        }
+    }
+}
