@@ -14,7 +14,13 @@ fn endpoint(scheme: Scheme) -> Endpoint<Vec<u8>> {
 fn media(ssrc: u8, seq: u16, length: u8) -> Vec<u8> {
     let [high, low] = seq.to_be_bytes();
     let header = [0x80, 96 | length & 0x80, high, low, 0, 0, 0, low / 4, 0, 0, 0, ssrc];
-    header.into_iter().chain((0..length % 64).map(|at| at.wrapping_mul(low))).collect()
+    let mut packet = header.to_vec();
+    if length & 0x40 != 0 {
+        packet[0] |= 0x10;
+        packet.extend([0xbe, 0xde, 0, 3, 0x21, low, high, 0x17, 0, 0, 0, 0, 0, 0, 0, length & 1]);
+    }
+    packet.extend((0..length % 64).map(|at| at.wrapping_mul(low)));
+    packet
 }
 
 /// A code that a text gave can be encoded.
@@ -33,8 +39,15 @@ pub fn encode_with(code: Code) {
 /// invent packets, and move numbers and time.
 pub fn run(encoder: Scheme, decoder: Scheme, input: &mut Unstructured) -> Result<()> {
     let (mut encoder, mut decoder) = (endpoint(encoder), endpoint(decoder));
+    // With a percentage, repair packets overlap. Broadcast formats take none.
+    let mut config = encoder.config().clone();
+    if !matches!(&config.scheme, Scheme::ParityEncoder(parity) if parity.format.is_broadcast()) {
+        config.rate.percentage = *input.choose(&[0, 0, 20, 50, 100])?;
+        encoder.handle_config(config);
+    }
     let (mut ssrc, mut seq, mut time, mut link) =
         (1, 65_500u16, Some(0), Vec::<(Vec<u8>, InputPad)>::new());
+
     while !input.is_empty() {
         let at = input.choose_index(link.len().clamp(1, 8))?;
         let mut arriving = Vec::new();

@@ -4,6 +4,7 @@ mod common;
 
 use arbitrary::{Result, Unstructured};
 use gstrtpfec::codec::Scheme;
+use gstrtpfec::codec::parity::wire::{Numbering, OutOfBand};
 use gstrtpfec::codec::parity::{Carriage, Code, DecoderConfig, EncoderConfig, Format::*, Top};
 
 fn run(input: &mut Unstructured) -> Result<()> {
@@ -28,9 +29,15 @@ fn run(input: &mut Unstructured) -> Result<()> {
     } else if format.reach() > 100 {
         encoder.multi_ssrc = input.arbitrary()?;
         decoder.format = input.arbitrary::<bool>()?.then_some(format);
+        if format == FlexDraft02 && input.arbitrary()? {
+            (encoder.numbering, decoder.numbering) = (Numbering::DraftText, Numbering::DraftText);
+        }
+        decoder.grid = Some(OutOfBand { l: 2, d: 2, top: Top::TwoD, row_pt: None });
     }
+    (encoder.overlap, encoder.pacing) = input.arbitrary()?;
     decoder.carriage = encoder.carriage;
-    decoder.zeroed.insert(1, 0);
+    decoder.extensions.zeroed.insert(1, 0);
+    decoder.extensions.suspects = input.arbitrary::<bool>()?.then(Default::default);
     decoder.delivery.partial = input.arbitrary()?;
     decoder.delivery.shared_sequence = encoder.carriage.shares_sequence();
     decoder.delivery.renumber = decoder.delivery.shared_sequence && decoder.delivery.ordered;

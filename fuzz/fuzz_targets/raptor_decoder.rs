@@ -4,6 +4,7 @@ mod common;
 
 use arbitrary::{Result, Unstructured};
 use gstrtpfec::codec::Scheme;
+use gstrtpfec::codec::extensions::ExtensionConfig;
 use gstrtpfec::codec::raptor::{DecoderConfig, EncoderConfig, Parameters, PayloadId};
 use gstrtpfec::codec::send::FlowConfig;
 
@@ -17,17 +18,24 @@ fn run(input: &mut Unstructured) -> Result<()> {
         repair_rtp: input.arbitrary()?,
         ..Parameters::new(scheme)
     };
-    let flow = FlowConfig { pt: 124, ssrc: None, repair_pads: input.int_in_range(0..=1)? };
+    let flow = FlowConfig { pt: 124, ssrc: None, repair_pads: input.int_in_range(0..=1)?, rank: 0 };
     let encoder = EncoderConfig {
         parameters,
         protected_packets: 4,
         repair_packets: 2,
         flow,
+        zeroed: Default::default(),
         overlap: input.arbitrary()?,
         pacing: input.arbitrary()?,
     };
-    let mut decoder =
-        DecoderConfig { parameters, pts: [124].into_iter().collect(), ordered: input.arbitrary()? };
+    let extensions = ExtensionConfig { suspects: Some(Default::default()), ..Default::default() };
+    let mut decoder = DecoderConfig {
+        parameters,
+        pts: [124].into_iter().collect(),
+        ordered: input.arbitrary()?,
+        extensions,
+    };
+    decoder.parameters.flow_id = input.ratio(1, 8)?.into();
     if input.ratio(1, 8)? {
         decoder.parameters.symbol_size = *input.choose(&sizes)?;
     }

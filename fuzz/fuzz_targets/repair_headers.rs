@@ -1,4 +1,4 @@
-//! Every parity format's reader. The Raptor payload IDs are read in `raptor_decoder`.
+//! Every parity format's reader, and those of header extensions and the FSSI. The Raptor payload IDs are read in `raptor_decoder`.
 
 #![no_main]
 
@@ -9,6 +9,10 @@ use gstrtpfec::codec::rtp::FixedHeader;
 
 libfuzzer_sys::fuzz_target!(|packet: &[u8]| {
     let Some(fixed) = FixedHeader::parse(Bytes::new(&[packet])) else { return };
+    for element in gstrtpfec::codec::extensions::in_packet(Bytes::one(packet)) {
+        assert!(element.value.end <= packet.len());
+    }
+    gstrtpfec::codec::raptor::Parameters::read_fssi(&packet[12..]);
     guess_flexfec(packet, &fixed, |ssrc| ssrc == 1 << 24);
     let grid = OutOfBand { l: 255, d: 255, top: Top::TwoD, row_pt: Some(1) };
     for format in [Rfc2733, Ulp00, Rfc5109, Smpte2022, FlexDraft02, FlexDraft03, Rfc8627] {

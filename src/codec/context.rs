@@ -113,6 +113,10 @@ pub struct Context<P> {
     pub oldest_equation: Option<Nanos>,
     /// A repair packet has covered packets that had left the window. The sender's is longer, then.
     pub repair_reaches_far: bool,
+    /// The ids of the header extensions that may be unset in a rebuilt packet.
+    pub late_stamped: Vec<u8>,
+    /// The sequence number of an encoder's first media packet.
+    pub first_seq: u16,
     /// The SSRCs that a decoder has had on `sink`.
     pub ssrcs: SsrcMix,
     pub logger: Box<dyn log::Log>,
@@ -131,6 +135,8 @@ impl<P> Context<P> {
             stats: Stats::default(),
             held: 0,
             widest_span: 0,
+            late_stamped: Vec::new(),
+            first_seq: 0,
             clock: None,
             oldest_equation: None,
             repair_reaches_far: false,

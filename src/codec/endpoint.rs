@@ -9,7 +9,7 @@ use super::packet::Packet;
 use super::rtp::PacketName;
 use super::send::{Overhead, OverheadMeter, RateController, rtcp};
 use super::time::{Nanos, Timeline};
-use super::{Config, limits};
+use super::{Config, extensions, limits};
 
 /// So many packets in a row without a timestamp are a stream that has none. Fewer may be the rest
 /// of a frame whose first packet had one.
@@ -237,6 +237,7 @@ impl<P: Packet> Endpoint<P> {
         match &mut output {
             Output::Media { packet, .. } => log_packet!(self.cx, "Out: {}", PacketName::of(packet)),
             Output::Recovered { flow, packet, time, .. } => {
+                extensions::drop_unset_times(packet, &self.cx.late_stamped);
                 log_packet!(self.cx, "Out, rebuilt: {}", PacketName::of(packet));
                 to_stamp(Some(*flow), time);
             }

@@ -61,3 +61,6 @@ pub const MAX_DROPOUT: i64 = 3000;
 
 /// Sequence numbers behind the window for which a decoder still recognises a duplicate.
 pub const HISTORY: usize = 4096;
+/// At a rate where those take less than [`HISTORY_TIME`], it is up to so many.
+pub const LONG_HISTORY: usize = 24_576;
+pub const HISTORY_TIME: Nanos = 3 * SECOND;

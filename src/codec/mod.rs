@@ -8,6 +8,7 @@ pub mod log;
 
 mod context;
 mod endpoint;
+pub mod extensions;
 pub mod limits;
 pub mod math;
 mod output;

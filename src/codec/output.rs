@@ -65,10 +65,12 @@ pub struct Stats {
     pub unprotected: u64,
     pub recovered: u64,
     pub unrecovered: u64,
+    /// Missing packets in whose place a redundant RED block has left.
+    pub substituted: u64,
     pub duplicates: u64,
     /// Repair packets that were malformed, stale, inconsistent or past a limit.
     pub discarded: u64,
-    /// Media packets dropped because their gap had been given up.
+    /// Media packets dropped because their gap had been given up, or as strays.
     pub late: u64,
     /// Packets, gaps and streams let go early because of a limit.
     pub evicted: u64,
@@ -89,7 +91,21 @@ pub enum Warning {
          it spans a whole block, or two matrices of SMPTE 2022-1 or RFC 6015"
     )]
     WindowTooShort,
-    #[error("A limit was reached, so old state is dropped or packets are refused: {0}")]
+    #[error(
+        "Packets are being lost, and no repair packet reaches this decoder. It belongs straight behind \
+         the network source, ahead of any jitterbuffer; around rtspsrc, sdpdemux, rtpbin or webrtcbin, \
+         use rtpfecbin. If it is there, check that the sender has an encoder, with the same pt"
+    )]
+    Misplaced,
+    #[error(
+        "Packets are being lost, and the repair packets that come are all discarded. Check that they \
+         are for this stream, and that repair-window is the encoder's; GST_DEBUG=rtpfec*:5 has each reason"
+    )]
+    AllDiscarded,
+    #[error(
+        "A limit was reached, so old state is dropped or packets are refused: {0}. If this lasts, \
+         lower repair-window, or give the streams more elements"
+    )]
     Limit(&'static str),
     #[error("Some packets stay unprotected: {0}")]
     Unprotected(&'static str),

@@ -10,18 +10,15 @@ use crate::element::{
 };
 
 static ENCODER: ElementClass<FecEncoder> = ElementClass {
-    subclass: EncoderClass { describe: signalling::describe, percentage: 0, overlap: true },
+    subclass: EncoderClass::new(signalling::describe),
     default_pt: 123,
     any_datagrams: false,
     properties: settings::encoder_properties,
     configure: settings::encoder,
 };
 
-static DECODER: ElementClass<FecDecoder> = ElementClass {
-    subclass: DecoderClass {
-        interpret: signalling::interpret,
-        encodings: "flexfec and flexfec-03",
-    },
+pub static DECODER: ElementClass<FecDecoder> = ElementClass {
+    subclass: DecoderClass::new(signalling::interpret, "flexfec and flexfec-03"),
     properties: settings::decoder_properties,
     configure: settings::decoder,
     default_pt: ENCODER.default_pt,

@@ -4,7 +4,9 @@ use gst::glib::{self, ParamSpec};
 
 use crate::codec::Scheme;
 use crate::codec::parity::wire::OutOfBand;
-use crate::codec::parity::{Code, DecoderConfig, EncoderConfig, Format, Signalling, Top};
+use crate::codec::parity::{
+    Code, DecoderConfig, EncoderConfig, Format, Numbering, Signalling, Top,
+};
 use crate::element::settings::parity;
 use crate::element::settings::properties::{choice, flag, optional_pt};
 use crate::element::{SettingError, Settings};
@@ -41,6 +43,33 @@ enum SignallingSetting {
     OutOfBand,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, glib::Enum)]
+#[enum_type(name = "GstRtpFecFlexNumbering")]
+enum NumberingSetting {
+    #[enum_value(name = "As libwebrtc and RFC 8627 have them", nick = "libwebrtc")]
+    Libwebrtc,
+    #[enum_value(
+        name = "As the words of draft 02 have them: each group has one packet more",
+        nick = "draft-text"
+    )]
+    DraftText,
+}
+
+fn numbering_property() -> ParamSpec {
+    let blurb =
+        "What mask bits, M and N mean in the drafts' formats. Must be the same at both ends";
+    choice("numbering", "Numbering", blurb, NumberingSetting::Libwebrtc)
+}
+
+fn numbering(settings: &Settings, format: Option<Format>) -> Result<Numbering, SettingError> {
+    match settings.get("numbering") {
+        NumberingSetting::Libwebrtc => Ok(Numbering::Libwebrtc),
+        NumberingSetting::DraftText if format == Some(Format::Rfc8627) => Err(settings
+            .refuse("numbering", "RFC 8627 has only one; use libwebrtc, or format=draft-02")),
+        NumberingSetting::DraftText => Ok(Numbering::DraftText),
+    }
+}
+
 fn row_pt_property() -> ParamSpec {
     optional_pt(
         "row-pt",
@@ -72,7 +101,7 @@ pub fn encoder_properties() -> Vec<ParamSpec> {
         ),
         row_pt_property(),
         parity::masks_property(),
-        parity::zero_extensions_property(),
+        numbering_property(),
     ];
     specs.extend(parity::grid_properties(""));
     specs
@@ -82,7 +111,7 @@ pub fn decoder_properties() -> Vec<ParamSpec> {
     let mut specs = vec![
         choice("format", "Format", "The wire format", FormatSetting::Auto),
         row_pt_property(),
-        parity::zero_extensions_property(),
+        numbering_property(),
     ];
     specs.extend(parity::grid_properties("; only for out-of-band signalling"));
     specs
@@ -146,6 +175,7 @@ pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
     let flow = settings.flow()?;
     Ok(Scheme::ParityEncoder(EncoderConfig {
         signalling,
+        numbering: numbering(settings, Some(format))?,
         flow,
         row_pt: config_row_pt,
         zeroed: settings.zeroed(format == Format::FlexDraft03)?,
@@ -160,13 +190,14 @@ pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
 pub fn decoder(settings: &Settings) -> Result<Scheme, SettingError> {
     let (format, (l, d, top)) = (format(settings), settings.grid()?);
     let row_pt = settings.optional_pt("row-pt")?;
-    // Without a payload type for rows, a packet of a 2-D grid could be either.
-    let grid = (top != Top::TwoD || row_pt.is_some()).then_some(OutOfBand { l, d, top, row_pt });
+    let grid = Some(OutOfBand { l, d, top, row_pt });
     Ok(Scheme::ParityDecoder(DecoderConfig {
         format,
         pts: settings.repair_pts(row_pt)?,
         grid,
-        zeroed: settings.zeroed(format.is_none_or(|format| format == Format::FlexDraft03))?,
+        numbering: numbering(settings, None)?,
+        extensions: settings
+            .extension_config(format.is_none_or(|format| format == Format::FlexDraft03))?,
         zeroed_if_draft_03: format.is_none() && settings.zeroing_is_automatic(),
         ..DecoderConfig::new(Format::Rfc8627, 0, settings.get("ordered"))
     }))

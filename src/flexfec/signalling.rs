@@ -1,9 +1,9 @@
 //! The repair flow in SDP and caps (RFC 8627 section 5, and the drafts' section 5).
 
 use crate::codec::Scheme;
-use crate::codec::parity::{Format, Signalling};
+use crate::codec::parity::{Format, Numbering, Signalling, Top};
 use crate::element::SignalledValues;
-use crate::element::settings::parity;
+use crate::element::settings::{extensions, parity};
 use crate::sdp::RepairFlow;
 
 pub fn describe(scheme: &Scheme, window: u64) -> RepairFlow {
@@ -17,7 +17,8 @@ pub fn describe(scheme: &Scheme, window: u64) -> RepairFlow {
     {
         flow.set("L", l);
         flow.set("D", d);
-        flow.set("ToP", top as u8);
+        // With a payload type for the rows, this one has only the columns.
+        flow.set("ToP", if config.row_pt.is_some() { Top::Column } else { top } as u8);
     }
     flow.set("repair-window", window);
     // Draft 02 and the RFC have the same encoding name.
@@ -27,13 +28,22 @@ pub fn describe(scheme: &Scheme, window: u64) -> RepairFlow {
     if let Some(pt) = config.row_pt {
         flow.set("x-row-pt", pt);
     }
-    parity::describe_zeroed(&mut flow, &config.zeroed);
+    if config.numbering == Numbering::DraftText {
+        flow.set("x-numbering", "draft-text");
+    }
+    extensions::describe(&mut flow, &config.zeroed);
     flow
 }
 
 pub fn interpret(flow: &RepairFlow) -> Option<SignalledValues> {
-    let parameters =
-        [("l", "l"), ("d", "d"), ("top", "top"), ("format", "x-format"), ("row-pt", "x-row-pt")];
+    let parameters = [
+        ("l", "l"),
+        ("d", "d"),
+        ("top", "top"),
+        ("format", "x-format"),
+        ("row-pt", "x-row-pt"),
+        ("numbering", "x-numbering"),
+    ];
     let mut values = parity::interpret(flow, &parameters);
     let (name, value) = match flow.encoding.as_str() {
         "flexfec-03" => ("format", "draft-03"),

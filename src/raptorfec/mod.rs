@@ -10,17 +10,24 @@ use crate::element::{
 };
 
 static ENCODER: ElementClass<FecEncoder> = ElementClass {
-    subclass: EncoderClass { describe: signalling::describe, percentage: 0, overlap: false },
+    subclass: EncoderClass {
+        overlap: false,
+        report: settings::report,
+        ..EncoderClass::new(signalling::describe)
+    },
     default_pt: 124,
     any_datagrams: true,
     properties: settings::encoder_properties,
     configure: settings::encoder,
 };
 
-static DECODER: ElementClass<FecDecoder> = ElementClass {
+pub static DECODER: ElementClass<FecDecoder> = ElementClass {
     subclass: DecoderClass {
-        interpret: signalling::interpret,
-        encodings: "raptorfec, flexfec-raptor, and fec-repair-flow with encoding-id 1 to 6 and an fssi",
+        implied: settings::implied_by_fssi,
+        ..DecoderClass::new(
+            signalling::interpret,
+            "raptorfec, flexfec-raptor, and fec-repair-flow with encoding-id 1 to 6 and an fssi",
+        )
     },
     properties: settings::decoder_properties,
     configure: settings::decoder,

@@ -1,11 +1,12 @@
 //! Properties in, a codec configuration out.
 
 use gst::glib::{self, ParamSpec};
+use gst::prelude::*;
 
 use crate::codec::raptor::{DecoderConfig, EncoderConfig, Parameters, PayloadId};
 use crate::codec::{Scheme, limits};
-use crate::element::settings::properties::{choice, flag, number};
-use crate::element::{SettingError, Settings};
+use crate::element::settings::properties::{choice, flag, mutable, number};
+use crate::element::{SettingError, Settings, SignalledValues};
 
 /// RFC 6681's own example gives scheme 6 this MSBL, though it is not on the list.
 const EXAMPLE_KMAX: u32 = 8192;
@@ -31,7 +32,7 @@ enum Compat {
     GstRaptorq,
 }
 
-pub fn decoder_properties() -> Vec<ParamSpec> {
+fn common_properties() -> Vec<ParamSpec> {
     vec![
         number(
             "scheme",
@@ -66,12 +67,60 @@ pub fn decoder_properties() -> Vec<ParamSpec> {
             true,
         ),
         choice("compat", "Compatibility", "Whose numbering to follow", Compat::None),
+        number(
+            "flow-id",
+            "Flow id",
+            "The source flow's id in schemes 5 and 6, 0 to 255, as in a=fec-source-flow",
+            0,
+        ),
     ]
 }
 
+fn fssi_property(what: &str, flags: glib::ParamFlags) -> ParamSpec {
+    let blurb =
+        format!("symbol-size, kmax and payload-id as the octets of RFC 6681's figure 1, {what}");
+    glib::ParamSpecBoxed::builder::<glib::Bytes>("fssi")
+        .nick("FSSI")
+        .blurb(&blurb)
+        .flags(flags)
+        .build()
+}
+
+pub fn decoder_properties() -> Vec<ParamSpec> {
+    let mut specs = common_properties();
+    specs.push(fssi_property("to take them from", mutable()));
+    specs
+}
+
+pub fn report(scheme: &Scheme, name: &str) -> Option<glib::Value> {
+    match (scheme, name) {
+        (Scheme::RaptorEncoder(config), "fssi") => {
+            Some(glib::Bytes::from_owned(config.parameters.fssi()).into())
+        }
+        _ => None,
+    }
+}
+
+pub fn implied_by_fssi(settings: &Settings) -> Result<SignalledValues, SettingError> {
+    let Some(octets) = settings.get::<Option<glib::Bytes>>("fssi") else {
+        return Ok(SignalledValues::new());
+    };
+    let (size, kmax, payload_id) = Parameters::read_fssi(&octets).ok_or_else(|| {
+        settings.refuse("fssi", "it has 4 or 5 octets: T, MSBL, and P if that is 1")
+    })?;
+    let payload_id = if payload_id == PayloadId::A { "a" } else { "b" };
+    Ok([
+        ("symbol-size", size.to_string()),
+        ("kmax", kmax.to_string()),
+        ("payload-id", payload_id.into()),
+    ]
+    .into())
+}
+
 pub fn encoder_properties() -> Vec<ParamSpec> {
-    let mut specs = decoder_properties();
+    let mut specs = common_properties();
     specs.extend([
+        fssi_property("for a decoder", glib::ParamFlags::READABLE),
         number(
             "protected-packets",
             "Protected packets",
@@ -88,13 +137,14 @@ pub fn encoder_properties() -> Vec<ParamSpec> {
     specs
 }
 
-fn parameters(settings: &Settings, encoding: bool) -> Result<Parameters, SettingError> {
+fn parameters(settings: &Settings) -> Result<Parameters, SettingError> {
     let compat = settings.get::<Compat>("compat") == Compat::GstRaptorq;
     let long_ids = compat || settings.get::<PayloadIdSetting>("payload-id") == PayloadIdSetting::B;
     let mut parameters = Parameters {
         symbol_size: settings.number("symbol-size", 0..=65_488)?,
         payload_id: if long_ids { PayloadId::B } else { PayloadId::A },
         repair_rtp: settings.get("repair-rtp"),
+        flow_id: settings.number("flow-id", 0..=255)?,
         unpadded: compat,
         ..Parameters::new(settings.number("scheme", 1..=6)?)
     };
@@ -125,7 +175,7 @@ fn parameters(settings: &Settings, encoding: bool) -> Result<Parameters, Setting
         0 if compat => parameters.kmax = parameters.fountain().max_k(),
         0 => {}
         kmax if kmax == parameters.nearest_kmax(kmax)
-            || (kmax == EXAMPLE_KMAX && !encoding && scheme % 2 == 0) =>
+            || (kmax == EXAMPLE_KMAX && scheme % 2 == 0) =>
         {
             parameters.kmax = kmax;
         }
@@ -153,7 +203,7 @@ fn parameters(settings: &Settings, encoding: bool) -> Result<Parameters, Setting
 }
 
 pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
-    let parameters = parameters(settings, true)?;
+    let parameters = parameters(settings)?;
     if !parameters.repair_rtp && settings.repair_pads == 0 {
         return Err(settings.refuse(
             "repair-rtp",
@@ -172,6 +222,7 @@ pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
         protected_packets,
         repair_packets: settings.number("repair-packets", 0..=65_535)?,
         flow: settings.flow()?,
+        zeroed: settings.zeroed(false)?,
         overlap: settings.get("overlap"),
         pacing: settings.get("pacing"),
     }))
@@ -179,8 +230,9 @@ pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
 
 pub fn decoder(settings: &Settings) -> Result<Scheme, SettingError> {
     Ok(Scheme::RaptorDecoder(DecoderConfig {
-        parameters: parameters(settings, false)?,
+        parameters: parameters(settings)?,
         pts: settings.repair_pts(None)?,
         ordered: settings.get("ordered"),
+        extensions: settings.extension_config(false)?,
     }))
 }

@@ -3,6 +3,7 @@
 use crate::codec::Scheme;
 use crate::codec::raptor::PayloadId;
 use crate::element::SignalledValues;
+use crate::element::settings::extensions;
 use crate::sdp::RepairFlow;
 
 pub fn describe(scheme: &Scheme, window: u64) -> RepairFlow {
@@ -16,6 +17,10 @@ pub fn describe(scheme: &Scheme, window: u64) -> RepairFlow {
     if parameters.unpadded {
         flow.set("x-compat", "gst-raptorq");
     }
+    if !parameters.is_sequenced() || parameters.flow_id > 0 {
+        flow.source_ids = vec![if parameters.is_sequenced() { parameters.flow_id } else { 0 }];
+    }
+    extensions::describe(&mut flow, &config.zeroed);
     if parameters.repair_rtp {
         flow.pt = Some(config.flow.pt);
         flow.set("repair-window", window);
@@ -32,6 +37,7 @@ pub fn interpret(flow: &RepairFlow) -> Option<SignalledValues> {
         ("symbol-size", "t"),
         ("payload-id", "p"),
         ("compat", "x-compat"),
+        ("zero-extensions", extensions::PARAMETER),
     ];
     let value = |(name, parameter)| Some((name, flow.parameter(parameter)?.to_ascii_lowercase()));
     let mut values: SignalledValues = pairs.into_iter().filter_map(value).collect();
@@ -41,6 +47,7 @@ pub fn interpret(flow: &RepairFlow) -> Option<SignalledValues> {
         "vnd.dvb.iptv.alfec-enhancement" => values.extend([("scheme", "5".into())]),
         _ => return None,
     }
+    values.extend(flow.source_ids.first().map(|id| ("flow-id", id.to_string())));
     // RFC 6364's attribute serves every FEC scheme, and its examples make their ids up.
     let ours = values.contains_key("symbol-size")
         && values.get("scheme").is_some_and(|id| matches!(id.parse(), Ok(1..=6u8)));

@@ -13,7 +13,7 @@ use crate::raptorfec::signalling;
 use crate::sdp::RepairFlow;
 
 static ENCODER: ElementClass<FecEncoder> = ElementClass {
-    subclass: EncoderClass { describe: signalling::describe, percentage: 20, overlap: true },
+    subclass: EncoderClass { percentage: 20, ..EncoderClass::new(signalling::describe) },
     default_pt: 125,
     any_datagrams: false,
     properties: Vec::new,
@@ -21,7 +21,7 @@ static ENCODER: ElementClass<FecEncoder> = ElementClass {
 };
 
 pub static DECODER: ElementClass<FecDecoder> = ElementClass {
-    subclass: DecoderClass { interpret, encodings: "raptorfec as rtpfecenc describes it" },
+    subclass: DecoderClass::new(interpret, "raptorfec as rtpfecenc describes it"),
     default_pt: ENCODER.default_pt,
     any_datagrams: false,
     properties: Vec::new,
@@ -58,6 +58,7 @@ fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
         protected_packets: 1,
         repair_packets: 0,
         flow: settings.flow()?,
+        zeroed: settings.zeroed(false)?,
         overlap: settings.get("overlap"),
         pacing: settings.get("pacing"),
     }))
@@ -68,6 +69,7 @@ fn decoder(settings: &Settings) -> Result<Scheme, SettingError> {
         parameters: parameters(),
         pts: settings.repair_pts(None)?,
         ordered: settings.get("ordered"),
+        extensions: settings.extension_config(false)?,
     }))
 }
 

@@ -6,7 +6,7 @@
 mod read;
 mod write;
 
-pub use read::{MAX_SIZE, flows};
+pub use read::{MAX_SIZE, flows, source_id};
 
 /// One payload type, or one `UDP/FEC` line, that may be a repair flow.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -18,6 +18,7 @@ pub struct RepairFlow {
     pub clock_rate: u32,
     /// From `fmtp`, or a bare flow's FSSI. Names are in lower case when read.
     pub parameters: Vec<(String, String)>,
+    pub has_fmtp: bool,
     /// From `a=repair-window`, for formats without the parameter.
     pub window: Option<String>,
     pub red: Option<Red>,
@@ -29,6 +30,10 @@ pub struct RepairFlow {
     pub extensions: Vec<(u8, String)>,
     /// The `m=` lines that it protects, by their number.
     pub sources: Vec<usize>,
+    /// Their ids, from `a=fec-source-flow`.
+    pub source_ids: Vec<u8>,
+    /// The number of its own `m=` line. The first has 1, and lines before that 0.
+    pub section: usize,
 }
 
 /// RED on the same `m=` line.
@@ -47,6 +52,11 @@ impl RepairFlow {
 
     pub fn set(&mut self, name: &str, value: impl ToString) {
         self.parameters.push((name.into(), value.to_string()));
+    }
+
+    /// The payload type of a FlexFEC flow's rows, if they have their own.
+    pub fn row_pt(&self) -> Option<u8> {
+        self.parameter("x-row-pt")?.parse().ok()
     }
 
     /// The repair window in microseconds, or the text that is none.

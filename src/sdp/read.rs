@@ -82,6 +82,11 @@ fn parameters(text: &str, separator: char) -> impl Iterator<Item = (String, Stri
     })
 }
 
+/// The id in the value of `a=fec-source-flow` (RFC 6364 section 4.4).
+pub fn source_id(value: &str) -> Option<u8> {
+    parameters(value, ';').find(|(name, _)| name == "id")?.1.parse().ok()
+}
+
 /// The members of an `FEC` or `FEC-FR` group (RFC 5956).
 fn fec_group(value: &str) -> Option<impl Iterator<Item = &str>> {
     let mut words = value.split_whitespace();
@@ -128,16 +133,51 @@ pub fn flows(text: &str) -> Result<Vec<RepairFlow>, String> {
         if sources.is_empty() {
             sources.push(own);
         }
+        let source_ids = sources
+            .iter()
+            .flat_map(|&at| sections[at].all("fec-source-flow"))
+            .filter_map(source_id);
+        let source_ids: Vec<_> = source_ids.take(MAX_SECTIONS).collect();
         for flow in flows {
             let extensions =
                 [0, sources[0]].iter().flat_map(|&at| extensions[at].clone()).collect();
-            all.push(RepairFlow { extensions, sources: sources.clone(), ..flow });
+            all.push(RepairFlow {
+                extensions,
+                sources: sources.clone(),
+                source_ids: source_ids.clone(),
+                section: own,
+                ..flow
+            });
         }
         if all.len() > MAX_SECTIONS {
             return Err(format!("it has more than {MAX_SECTIONS} repair flows"));
         }
     }
-    Ok(all)
+    Ok(join_rows_to_columns(all))
+}
+
+/// FlexFEC's columns and rows of one grid, each under a payload type of its own, are one flow.
+fn join_rows_to_columns(mut flows: Vec<RepairFlow>) -> Vec<RepairFlow> {
+    let is = |flow: &RepairFlow, top| {
+        flow.encoding.starts_with("flexfec") && flow.parameter("top") == Some(top)
+    };
+    let together = |columns: &RepairFlow, rows: &RepairFlow| {
+        let same_grid =
+            columns.parameter("l") == rows.parameter("l") && columns.sources == rows.sources;
+        is(columns, "0") && is(rows, "1") && same_grid && columns.encoding == rows.encoding
+    };
+    let pair = |flows: &[RepairFlow]| {
+        (0..flows.len())
+            .find_map(|at| Some((at, flows.iter().position(|rows| together(&flows[at], rows))?)))
+    };
+    while let Some((columns, rows)) = pair(&flows) {
+        let row_pt = flows[rows].pt.unwrap_or_default();
+        flows[columns].parameters.retain(|(name, _)| name != "top" && name != "x-row-pt");
+        flows[columns].set("top", 2);
+        flows[columns].set("x-row-pt", row_pt);
+        flows.remove(rows);
+    }
+    flows
 }
 
 fn section_flows(section: &Section) -> Vec<RepairFlow> {
@@ -171,6 +211,7 @@ fn section_flows(section: &Section) -> Vec<RepairFlow> {
         pt: Some(*pt),
         clock_rate: *clock_rate,
         parameters: parameters(fmtp(*pt), ';').collect(),
+        has_fmtp: !fmtp(*pt).is_empty(),
         ..common.clone()
     });
     // RFC 6364. With RTP repair packets, the payload format's parameters replace these.

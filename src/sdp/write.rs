@@ -18,6 +18,9 @@ impl fmt::Display for RepairFlow {
                 write!(f, "a=fmtp:{} {}\r\n", red.pt, blocks.join("/"))?;
             }
         }
+        for id in &self.source_ids {
+            write!(f, "a=fec-source-flow: id={id}\r\n")?;
+        }
         match (self.pt, self.parameters.split_first()) {
             (Some(pt), parameters) => {
                 write!(f, "a=rtpmap:{pt} {}/{}\r\n", self.encoding, self.clock_rate)?;
@@ -34,6 +37,16 @@ impl fmt::Display for RepairFlow {
                 )?;
             }
             (None, None) => {}
+        }
+        if let Some(pt) = self.row_pt() {
+            let mut parameters = self.parameters.clone();
+            parameters.retain(|(name, _)| name != "x-row-pt");
+            parameters
+                .iter_mut()
+                .filter(|(name, _)| name == "ToP")
+                .for_each(|(_, top)| *top = "1".into());
+            write!(f, "a=rtpmap:{pt} {}/{}\r\n", self.encoding, self.clock_rate)?;
+            write!(f, "a=fmtp:{pt} {}\r\n", join(&parameters, "=", "; "))?;
         }
         if let Some(window) = &self.window {
             write!(f, "a=repair-window:{window}\r\n")?;

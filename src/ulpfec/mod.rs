@@ -10,17 +10,20 @@ use crate::element::{
 };
 
 static ENCODER: ElementClass<FecEncoder> = ElementClass {
-    subclass: EncoderClass { describe: signalling::describe, percentage: 0, overlap: true },
+    subclass: EncoderClass::new(signalling::describe),
     default_pt: 122,
     any_datagrams: false,
     properties: settings::encoder_properties,
     configure: settings::encoder,
 };
 
-static DECODER: ElementClass<FecDecoder> = ElementClass {
+pub static DECODER: ElementClass<FecDecoder> = ElementClass {
     subclass: DecoderClass {
-        interpret: signalling::interpret,
-        encodings: "ulpfec, parityfec, 1d-interleaved-parityfec and x-ulpfec-00",
+        substitutes: true,
+        ..DecoderClass::new(
+            signalling::interpret,
+            "ulpfec, parityfec, 1d-interleaved-parityfec and x-ulpfec-00",
+        )
     },
     properties: settings::decoder_properties,
     configure: settings::decoder,

@@ -48,7 +48,6 @@ fn common_properties() -> Vec<ParamSpec> {
             "Payload type of RED: needed for carriage=red; with shared-sequence, every packet is \
              wrapped as browsers do (-1 = none)",
         ),
-        parity::zero_extensions_property(),
     ]
 }
 
@@ -174,7 +173,8 @@ pub fn decoder(settings: &Settings) -> Result<Scheme, SettingError> {
     Ok(Scheme::ParityDecoder(DecoderConfig {
         pts: settings.repair_pts(None)?,
         carriage,
-        zeroed: settings.zeroed(shared_sequence)?,
+        media_ssrc: settings.media_ssrc(),
+        extensions: settings.extension_config(shared_sequence)?,
         delivery: Delivery {
             ordered,
             shared_sequence,

@@ -3,7 +3,7 @@
 use crate::codec::Scheme;
 use crate::codec::parity::{Carriage, Format};
 use crate::element::SignalledValues;
-use crate::element::settings::parity;
+use crate::element::settings::{extensions, parity};
 use crate::sdp::{Red, RepairFlow};
 
 const INTERLEAVED: &str = "1d-interleaved-parityfec";
@@ -45,7 +45,7 @@ pub fn describe(scheme: &Scheme, window: u64) -> RepairFlow {
         }
         Carriage::Red { pt } => flow.red = Some(Red { pt, blocks: vec![config.flow.pt] }),
     }
-    parity::describe_zeroed(&mut flow, &config.zeroed);
+    extensions::describe(&mut flow, &config.zeroed);
     flow
 }
 
@@ -61,8 +61,15 @@ pub fn interpret(flow: &RepairFlow) -> Option<SignalledValues> {
     };
     let mut values = parity::interpret(flow, &[("format", "x-format"), ("carriage", "x-carriage")]);
     values.entry("format").or_insert(format.into());
-    let listed =
-        flow.red.as_ref().is_some_and(|red| flow.pt.is_some_and(|pt| red.blocks.contains(&pt)));
+    // RED needs no list of its blocks. Then, by RFC 2733 section 11, the FEC is in RED unless its own
+    // fmtp says where else it goes. RFC 5109 beside such a RED is the browsers' shared sequence.
+    let unlisted = |red: &Red| {
+        red.blocks.is_empty() && !flow.has_fmtp && ["rfc2733", "ulp-00"].contains(&format)
+    };
+    let listed = flow
+        .red
+        .as_ref()
+        .is_some_and(|red| flow.pt.is_some_and(|pt| red.blocks.contains(&pt)) || unlisted(red));
     // RFC 5109's separate stream has an m= line, or at least an SSRC, of its own.
     let in_sequence = format == "rfc5109"
         && (flow.red.is_some() || (flow.beside_media && flow.ssrc_group.is_none()));

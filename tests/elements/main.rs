@@ -4,6 +4,7 @@
 mod support;
 
 mod captures;
+mod conformance;
 mod docs;
 mod examples;
 mod examples_in_specs;

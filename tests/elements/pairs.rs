@@ -52,6 +52,9 @@ pub const PAIRS: &[Pair] = &[
     pair("raptorfec", "scheme=5 kmax=101", "", ONE),
     pair("raptorfec", "symbol-size=64 repair-rtp=false", "", ONE),
     pair("raptorfec", "compat=gst-raptorq", "", ONE),
+    pair("raptorfec", "flow-id=3 symbol-size=64", "", &[]),
+    pair("flexfec", "format=draft-02 numbering=draft-text", "", &[]),
+    pair("flexfec", "format=draft-02 numbering=draft-text", "top=2d signalling=offsets", &[]),
 ];
 
 /// Those whose repair packets overlap. They have no fixed blocks, so they have scenarios of their own.

@@ -307,6 +307,7 @@ fn a_decoder_that_has_only_seen_strays_needs_no_waking() {
         parameters: raptor::Parameters::new(2),
         pts: Default::default(),
         ordered: true,
+        extensions: Default::default(),
     };
     let mut decoder = Endpoint::new(Config::new(Scheme::RaptorDecoder(config), MS));
     decoder.handle_packet(vec![1], Arrival::new(InputPad::Media(0), Some(0)));

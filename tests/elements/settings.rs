@@ -41,7 +41,7 @@ fn a_setting_that_cannot_work_fails_the_start_and_says_what_would() {
         ("raptorfecenc scheme=7", "scheme=7", "1 to 6"),
         ("raptorfecenc scheme=1 payload-id=b", "payload-id=b", "use a"),
         ("raptorfecenc kmax=1000", "kmax=1000", "nearest allowed is 1002"),
-        ("raptorfecenc kmax=8192", "kmax=8192", "nearest allowed is 8194"),
+        ("raptorfecenc kmax=8193", "kmax=8193", "nearest allowed is 8194"),
         ("raptorfecdec scheme=5 kmax=200", "kmax=200", "nearest allowed is 212"),
         ("raptorfecdec scheme=1 kmax=9000", "kmax=9000", "nearest allowed is 8192"),
         ("raptorfecenc protected-packets=2000", "protected-packets=2000", "raise kmax"),

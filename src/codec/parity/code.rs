@@ -105,6 +105,11 @@ impl Code {
         Some((l, self.period / l, top))
     }
 
+    /// Whether some bytes of a packet are protected less than others.
+    pub fn is_uneven(&self) -> bool {
+        self.levels != [ALL_BYTES]
+    }
+
     /// In one period.
     pub fn repair_packets(&self) -> usize {
         self.groups.iter().filter(|group| group.level == 0).count()

@@ -17,10 +17,11 @@ use std::sync::Arc;
 pub use code::{Code, Top};
 pub(super) use decode::Decoder;
 pub(super) use encode::Encoder;
-pub use rules::ZeroedExtensions;
-pub use text::TextError;
-pub use wire::{Format, Signalling};
 
+pub use text::TextError;
+pub use wire::{Format, Numbering, Signalling};
+
+use super::extensions::{ExtensionConfig, ZeroedExtensions};
 use super::receive::Delivery;
 use super::rtp::PayloadTypes;
 use super::send::FlowConfig;
@@ -58,6 +59,7 @@ pub struct EncoderConfig {
     /// one packet's worth of memory, for each SSRC.
     pub code: Arc<Code>,
     pub signalling: Signalling,
+    pub numbering: Numbering,
     pub carriage: Carriage,
     pub flow: FlowConfig,
     /// For rows, where the payload type is all that tells them from columns.
@@ -83,8 +85,9 @@ impl EncoderConfig {
             format,
             code: Arc::new(code),
             signalling: Signalling::Auto,
+            numbering: Numbering::default(),
             carriage: Carriage::Separate,
-            flow: FlowConfig { pt, ssrc: None, repair_pads: 0 },
+            flow: FlowConfig { pt, ssrc: None, repair_pads: 0, rank: 0 },
             row_pt: None,
             zeroed: ZeroedExtensions::default(),
             send_media: true,
@@ -101,6 +104,7 @@ impl EncoderConfig {
     fn slides(&self) -> bool {
         self.overlap
             && self.format != Format::Ulp00
+            && !self.code.is_uneven()
             && !self.carriage.shares_sequence()
             && matches!(self.signalling, Signalling::Auto | Signalling::Mask)
     }
@@ -115,7 +119,10 @@ pub struct DecoderConfig {
     pub carriage: Carriage,
     /// For packets that do not carry their geometry.
     pub grid: Option<wire::OutOfBand>,
-    pub zeroed: ZeroedExtensions,
+    pub numbering: Numbering,
+    /// The media's SSRC, if caps or SDP say it.
+    pub media_ssrc: Option<u32>,
+    pub extensions: ExtensionConfig,
     /// The zeroed extensions hold only if the packets turn out to be draft-03's.
     pub zeroed_if_draft_03: bool,
     pub delivery: Delivery,
@@ -129,7 +136,9 @@ impl DecoderConfig {
             pts: [pt].into_iter().collect(),
             carriage: Carriage::Separate,
             grid: None,
-            zeroed: ZeroedExtensions::default(),
+            numbering: Numbering::default(),
+            media_ssrc: None,
+            extensions: ExtensionConfig::default(),
             zeroed_if_draft_03: false,
             delivery: Delivery { ordered, ..Delivery::default() },
         }

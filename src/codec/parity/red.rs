@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use crate::codec::packet::{Bytes, Packet};
 use crate::codec::reader::put;
-use crate::codec::rtp::{Header, MARKER};
+use crate::codec::rtp::{FIXED_LENGTH, FixedHeader, Header, MARKER, VERSION};
 
 pub const BLOCK_HEADER: usize = 4;
 pub const MAX_BLOCK: usize = 1023;
@@ -19,27 +19,57 @@ pub const MAX_AGE: u32 = 16_383;
 
 const FOLLOWS: u8 = 0x80;
 
+/// A redundant block: where it lies in a packet, or its bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Redundant<T> {
+    pub pt: u8,
+    /// How far its timestamp lies before the packet's.
+    pub offset: u32,
+    pub data: T,
+}
+
+impl Redundant<Range<usize>> {
+    pub fn copy(&self, packet: Bytes) -> Redundant<Vec<u8>> {
+        let mut data = vec![0; self.data.len()];
+        packet.copy_to(self.data.start, &mut data);
+        Redundant { pt: self.pt, offset: self.offset, data }
+    }
+
+    /// As a packet of its own, with no CSRC, extension or marker. `carrier` is the RED packet's header.
+    pub fn extract(&self, packet: Bytes, carrier: &FixedHeader) -> Vec<u8> {
+        let mut bytes = vec![0; FIXED_LENGTH + self.data.len()];
+        let timestamp = carrier.timestamp.wrapping_sub(self.offset);
+        FixedHeader { flags: VERSION, marker: false, pt: self.pt, timestamp, ..*carrier }
+            .write(&mut bytes);
+        packet.copy_to(self.data.start, &mut bytes[FIXED_LENGTH..]);
+        bytes
+    }
+}
+
 pub struct Blocks {
-    /// Payload type and place in the packet.
-    pub redundant: SmallVec<[(u8, Range<usize>); 2]>,
+    pub redundant: SmallVec<[Redundant<Range<usize>>; 2]>,
     pub primary_pt: u8,
     pub primary_start: usize,
 }
 
 pub fn parse(bytes: Bytes<'_>, header: &Header) -> Option<Blocks> {
     let mut at = header.payload.start;
-    let mut redundant = SmallVec::<[(u8, Range<usize>); 2]>::new();
+    let mut redundant = SmallVec::<[Redundant<Range<usize>>; 2]>::new();
     let primary_pt = loop {
         let [first] = bytes.array(at).filter(|_| at < header.payload.end)?;
         if first & FOLLOWS == 0 {
             break first;
         }
-        let length = u32::from_be_bytes(bytes.array(at)?) as usize & MAX_BLOCK;
-        redundant.push((first & !FOLLOWS, 0..length));
+        let word = u32::from_be_bytes(bytes.array(at)?);
+        redundant.push(Redundant {
+            pt: first & !FOLLOWS,
+            offset: word >> 10 & MAX_AGE,
+            data: 0..word as usize & MAX_BLOCK,
+        });
         at += BLOCK_HEADER;
     };
     at += 1;
-    for (_, block) in &mut redundant {
+    for Redundant { data: block, .. } in &mut redundant {
         *block = at..at + block.end;
         at = block.end;
     }
@@ -64,22 +94,20 @@ pub struct Wrapping {
     pub red_pt: u8,
     /// The number under which the packet leaves.
     pub seq: u16,
-    pub block_pt: u8,
-    /// Their timestamp offset is zero (RFC 5109 section 10.3).
-    pub blocks: Vec<Vec<u8>>,
+    pub blocks: Vec<Redundant<Vec<u8>>>,
 }
 
 /// The packet as a primary block, behind redundant ones.
 pub fn wrap<P: Packet>(packet: P, header: &Header, wrapping: &Wrapping) -> P {
-    let Wrapping { red_pt, seq, block_pt, blocks } = wrapping;
+    let Wrapping { red_pt, seq, blocks } = wrapping;
     let mut prefix = header_with(&packet, header, *red_pt);
     prefix[2..4].copy_from_slice(&seq.to_be_bytes());
     for block in blocks {
-        prefix.push(FOLLOWS | block_pt);
-        put(&mut prefix, 3, block.len() as u32);
+        prefix.push(FOLLOWS | block.pt);
+        put(&mut prefix, 3, block.offset << 10 | block.data.len() as u32);
     }
     prefix.push(header.fixed.pt);
-    blocks.iter().for_each(|block| prefix.extend_from_slice(block));
+    blocks.iter().for_each(|block| prefix.extend_from_slice(&block.data));
     packet.reframe(&prefix, header.payload.start..header.length, &[])
 }
 
@@ -92,14 +120,18 @@ mod tests {
         let extension = [0xbe, 0xde, 0, 1, 0x10, 7, 0, 0];
         let packet = [&[0xb0, 0x8b, 0, 5][..], &[1; 8], &extension, &[8, 9, 0, 2]].concat();
         let header = packet.read(Header::parse).unwrap();
-        let wrapping = Wrapping { red_pt: 100, seq: 5, block_pt: 127, blocks: vec![vec![4; 354]] };
+        let wrapping = Wrapping {
+            red_pt: 100,
+            seq: 5,
+            blocks: vec![Redundant { pt: 127, offset: 0, data: vec![4; 354] }],
+        };
         let red = wrap(packet.clone(), &header, &wrapping);
         assert_eq!(red[..2], [0xb0, 0x80 | 100]);
         assert_eq!(red[20..25], [0xff, 0, 1, 0x62, 0x0b]);
 
         let header = red.read(Header::parse).unwrap();
         let blocks = red.read(|bytes| parse(bytes, &header)).unwrap();
-        assert_eq!(blocks.redundant[..], [(127, 25..379)]);
+        assert_eq!(blocks.redundant[..], [Redundant { pt: 127, offset: 0, data: 25..379 }]);
         assert_eq!(unwrap(red, &header, &blocks), packet);
     }
 }

@@ -3,71 +3,10 @@
 use std::ops::Range;
 
 use super::{Carriage, Format};
+use crate::codec::extensions::{self, ZeroedExtensions};
 use crate::codec::math::kernel::Kernel;
 use crate::codec::packet::Bytes;
-use crate::codec::rtp::{self, FIXED_LENGTH, Header, RecoveryFields};
-
-/// Header extensions whose values count as zero, because libwebrtc fills them in after it has
-/// computed the parity.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct ZeroedExtensions(Vec<(u8, usize)>);
-
-impl ZeroedExtensions {
-    /// The first data byte that libwebrtc zeroes in the extension with this URI, if any.
-    pub fn first_byte(uri: &str) -> Option<usize> {
-        const WEBRTC: &str = "http://www.webrtc.org/experiments/rtp-hdrext/";
-        let uri = uri.trim().to_ascii_lowercase();
-        match uri.strip_prefix(WEBRTC).unwrap_or(&uri) {
-            "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01"
-            | "urn:ietf:params:rtp-hdrext:toffset"
-            | "transport-wide-cc-02"
-            | "abs-send-time" => Some(0),
-            "video-timing" => Some(7),
-            _ => None,
-        }
-    }
-
-    /// Counts extension `id` as zero from its data byte `first` on.
-    pub fn insert(&mut self, id: u8, first: usize) {
-        if let Err(at) = self.0.binary_search_by_key(&id, |entry| entry.0) {
-            self.0.insert(at, (id, first));
-        }
-    }
-
-    /// Each id with its first zeroed byte.
-    pub fn iter(&self) -> impl Iterator<Item = (u8, usize)> {
-        self.0.iter().copied()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// Visits the bytes to count as zero in a packet whose payload starts where `header` ends (RFC 8285).
-    fn find(&self, header: &[u8], extension: usize, found: &mut dyn FnMut(Range<usize>)) {
-        let two_byte = match [header[extension], header[extension + 1]] {
-            [0xbe, 0xde] => false,
-            [0x10, 0..=15] => true,
-            _ => return,
-        };
-        let mut at = extension + 4;
-        while let Some(&first) = header.get(at) {
-            let (id, data, length) = match (two_byte, header.get(at + 1)) {
-                _ if first == 0 => (0, at + 1, 0),
-                (false, _) if first >> 4 != 15 => (first >> 4, at + 1, usize::from(first & 15) + 1),
-                (true, Some(&length)) => (first, at + 2, length.into()),
-                _ => return,
-            };
-            at = data + length;
-            if let Some(&(_, from)) = self.0.iter().find(|entry| entry.0 == id)
-                && from < length
-                && at <= header.len()
-            {
-                found(data + from..at);
-            }
-        }
-    }
-}
+use crate::codec::rtp::{FIXED_LENGTH, Header, RecoveryFields};
 
 /// How both ends read a packet for the parity.
 #[derive(Clone, Copy)]
@@ -88,6 +27,10 @@ impl<'a> ParityRules<'a> {
             zeroed: zeroed.filter(|zeroed| !zeroed.is_empty()),
         }
     }
+    pub fn with(self, zeroed: &'a ZeroedExtensions) -> Self {
+        Self { zeroed: Some(zeroed).filter(|zeroed| !zeroed.is_empty()), ..self }
+    }
+
     pub fn head(self, header: &Header) -> RecoveryFields {
         match self.bare {
             true => RecoveryFields::new(
@@ -131,19 +74,16 @@ impl<'a> ProtectedBytes<'a> {
         self.cancel_zeroed(sum, at, range.clone());
         self.body.for_each(range, move |offset, piece| add(sum, at + offset, piece));
     }
+    /// Added twice, the values cancel out.
     fn cancel_zeroed(&self, sum: &mut Vec<u8>, at: usize, range: Range<usize>) {
-        let flags = self.head.flags();
-        let Some(zeroed) = self.zeroed.filter(|_| flags & rtp::EXTENSION != 0) else { return };
-        let extension = rtp::csrc_length(flags);
-        let Some(length) = rtp::extension_length(self.body, extension) else { return };
-        let header = self.body.prefix(extension + length);
-        // Added twice, they cancel out.
-        zeroed.find(&header, extension, &mut |span| {
-            let (from, to) = (span.start.max(range.start), span.end.min(range.end));
-            if from < to {
-                add(sum, at + from - range.start, &header[from..to]);
-            }
-        });
+        let Some(zeroed) = self.zeroed else { return };
+        for element in extensions::in_body(self.head.flags(), self.body) {
+            let value = zeroed.part_of(&element).unwrap_or_default();
+            let (from, to) = (value.start.max(range.start), value.end.min(range.end));
+            self.body.for_each(from..to.max(from), |offset, piece| {
+                add(sum, at + from - range.start + offset, piece)
+            });
+        }
     }
 }
 

@@ -15,6 +15,7 @@ pub use code::symbols::{Path, PlainBlock};
 pub use parameters::{Parameters, PayloadId};
 
 use super::context::Codec;
+use super::extensions::{ExtensionConfig, ZeroedExtensions};
 use super::packet::Packet;
 use super::rtp::PayloadTypes;
 use super::send::FlowConfig;
@@ -26,6 +27,7 @@ pub struct EncoderConfig {
     pub protected_packets: usize,
     pub repair_packets: usize,
     pub flow: FlowConfig,
+    pub zeroed: ZeroedExtensions,
     /// Under a percentage, the blocks of schemes 5 and 6 reach back over earlier frames.
     pub overlap: bool,
     /// Spread a block's repair packets over the rest of the window.
@@ -38,6 +40,8 @@ pub struct DecoderConfig {
     /// Repair packets among the media have one of these.
     pub pts: PayloadTypes,
     pub ordered: bool,
+
+    pub extensions: ExtensionConfig,
 }
 
 pub(super) fn encoder<P: Packet>(config: EncoderConfig) -> Box<dyn Codec<P>> {

@@ -28,6 +28,8 @@ pub struct Parameters {
     /// MSBL.
     pub kmax: u32,
     pub payload_id: PayloadId,
+    /// F in schemes 5 and 6: the id of the source flow.
+    pub flow_id: u8,
     /// Repair packets have an RTP header (RFC 6682).
     pub repair_rtp: bool,
     /// Blocks are not padded to MSBL whatever the scheme, as with `raptorqenc` and `raptorqdec`.
@@ -42,9 +44,32 @@ impl Parameters {
             symbol_size: 1408,
             kmax: if scheme.is_multiple_of(2) { 1002 } else { 1281 },
             payload_id: PayloadId::A,
+            flow_id: 0,
             repair_rtp: true,
             unpadded: false,
         }
+    }
+
+    /// The FEC-Scheme-Specific Information of RFC 6681 figure 1. Format A leaves the last octet out.
+    pub fn fssi(&self) -> Vec<u8> {
+        let format_b = (self.payload_id == PayloadId::B).then_some(0x80);
+        [self.symbol_size as u16, self.kmax as u16]
+            .into_iter()
+            .flat_map(u16::to_be_bytes)
+            .chain(format_b)
+            .collect()
+    }
+
+    /// T, MSBL and the payload ID format in those octets.
+    pub fn read_fssi(octets: &[u8]) -> Option<(u16, u16, PayloadId)> {
+        let (&[a, b, c, d], rest) =
+            octets.split_first_chunk().filter(|(_, rest)| rest.len() <= 1)?;
+        let payload_id = if rest.first().is_some_and(|last| last & 0x80 != 0) {
+            PayloadId::B
+        } else {
+            PayloadId::A
+        };
+        Some((u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]), payload_id))
     }
 
     pub fn fountain(&self) -> Fountain {

@@ -14,6 +14,9 @@ use crate::codec::time::Nanos;
 /// Repair packets that may wait for their media.
 const ORPHANS: usize = 256;
 
+/// After so many repair packets and no media, none is being sent.
+const REPAIR_ONLY: usize = 64;
+
 const NO_OWNER: &str = "no stream has the packets that it covers";
 
 /// What a repair packet says of its media.
@@ -21,6 +24,7 @@ pub struct Claim {
     pub pad: InputPad,
     /// The repair packet's own.
     pub ssrc: u32,
+    pub seq: u16,
     pub ssrc_rule: SsrcRule,
     pub base: u16,
     pub span: usize,
@@ -34,11 +38,21 @@ pub struct Owners<P> {
     /// Each with its base and its time.
     orphans: VecDeque<(P, InputPad, u16, Nanos)>,
     retrying: bool,
+    /// The media's SSRC, if caps or SDP say it.
+    pub told: Option<u32>,
+    /// The first number of a repair flow that has come among the media with no media yet.
+    lone_flow: Option<u16>,
 }
 
 impl<P> Default for Owners<P> {
     fn default() -> Self {
-        Self { habits: Vec::new(), orphans: VecDeque::new(), retrying: false }
+        Self {
+            habits: Vec::new(),
+            orphans: VecDeque::new(),
+            retrying: false,
+            told: None,
+            lone_flow: None,
+        }
     }
 }
 
@@ -72,6 +86,7 @@ impl<P: Packet> Owners<P> {
         let last = claim.base.wrapping_add((span - 1) as u16);
         let known = || streams.iter().filter(|stream| stream.last_media.is_some());
         let alone = known().count() == 1;
+        let alone_so_far = claim.ssrc_rule == SsrcRule::Media && known().next().is_none();
         let mut near = known().filter(|stream| {
             let recent = stream.last_media.is_some_and(|time| time + cx.retention() >= cx.now);
             let (last, window) = (stream.index(last), &stream.window);
@@ -88,8 +103,13 @@ impl<P: Packet> Owners<P> {
                  leave ssrc unset on the encoder, or give each stream its own pair",
             )),
             // These formats can be decoded with no media at all.
-            _ if claim.ssrc_rule == SsrcRule::Media && known().next().is_none() => {
-                return Some(name(matches!(claim.pad, InputPad::Media(_))));
+            _ if alone_so_far && self.told.is_some_and(|told| told == name(true)) => {
+                return self.told;
+            }
+            _ if alone_so_far
+                && (self.told == Some(claim.ssrc) || matches!(claim.pad, InputPad::Repair(_))) =>
+            {
+                return Some(claim.ssrc);
             }
             _ if self.retrying => cx.discard(NO_OWNER),
             _ => {
@@ -97,22 +117,51 @@ impl<P: Packet> Owners<P> {
                     self.orphans.pop_front();
                     cx.discard(NO_OWNER);
                 }
+                if alone_so_far && self.lone_flow.is_none() {
+                    self.lone_flow = Some(claim.seq);
+                    cx.wake_at(cx.now + cx.window / 2);
+                }
                 self.orphans.push_back((packet.clone(), claim.pad, claim.base, cx.now));
             }
         }
         None
     }
 
+    /// Whether a repair flow has waited long enough to be sure that no media is sent; with `drained`,
+    /// that it has waited at all. Its packets can then be adopted.
+    ///
+    /// By RFC 2733 it has its media's SSRC. But `ulpfecenc` gives it the derived one on `src`. Its
+    /// flows start at 1, or a little below the media's first number, and so can be told.
+    pub fn is_repair_only(&mut self, drained: bool, cx: &mut Context<P>) -> bool {
+        let (Some(first), Some(&(_, pad, base, since))) = (self.lone_flow, self.orphans.front())
+        else {
+            return false;
+        };
+        let due = since + cx.window / 2;
+        if !drained && due > cx.now && self.orphans.len() < REPAIR_ONLY {
+            cx.wake_at(due);
+            return false;
+        }
+        self.habits
+            .push((pad, (1..=8).contains(&first) || (5..32).contains(&base.wrapping_sub(first))));
+        self.lone_flow = None;
+        true
+    }
+
     /// A repair packet that came before its media, to be tried once more now that the media has
-    /// reached `seq`. Call until there is none.
-    pub fn adopt(&mut self, seq: u16, cx: &mut Context<P>) -> Option<(P, InputPad)> {
+    /// reached `seq`, or that none will come. Call until there is none.
+    pub fn adopt(&mut self, seq: Option<u16>, cx: &mut Context<P>) -> Option<(P, InputPad)> {
         self.retrying = false;
+        // Those that came before all media waited only for its SSRC.
+        self.lone_flow.take_if(|_| self.orphans.is_empty());
+        let seq = seq.filter(|_| self.lone_flow.is_none());
 
         while self.orphans.front()?.3 + cx.retention() < cx.now {
             self.orphans.pop_front();
             cx.discard(NO_OWNER);
         }
-        let reached = |base: u16| seq.wrapping_sub(base) <= MAX_DROPOUT as u16;
+        let reached =
+            |base: u16| seq.is_none_or(|seq| seq.wrapping_sub(base) <= MAX_DROPOUT as u16);
         let (packet, pad, ..) =
             self.orphans.remove(self.orphans.iter().position(|orphan| reached(orphan.2))?)?;
         self.retrying = true;

@@ -3,10 +3,12 @@
 use super::Delivery;
 use super::missing_repair::MissingRepairDetector;
 use super::owner::{Claim, Owners};
+use super::stamping::StampLearner;
 use super::streams::{Position, Streams};
 use crate::codec::context::{Context, InputPad};
+use crate::codec::extensions::ExtensionConfig;
 use crate::codec::packet::Packet;
-use crate::codec::rtp::{Header, RecoveryFields};
+use crate::codec::rtp::{EXTENSION, Header, RecoveryFields};
 use crate::codec::time::Nanos;
 
 /// With no timestamps, a decoder's window is this many packets until repair packets show the size
@@ -27,14 +29,16 @@ pub fn untimed_step<P>(cx: &Context<P>) -> Nanos {
 /// read its repair packets and how to rebuild a packet from them.
 pub struct Receiver<P> {
     pub streams: Streams<P>,
-    owners: Owners<P>,
+    pub stamps: StampLearner,
+    pub owners: Owners<P>,
     detector: MissingRepairDetector,
 }
 
 impl<P: Packet> Receiver<P> {
-    pub fn new(delivery: Delivery) -> Self {
+    pub fn new(delivery: Delivery, extensions: ExtensionConfig) -> Self {
         Self {
             streams: Streams::new(delivery),
+            stamps: StampLearner::new(extensions),
             owners: Owners::default(),
             detector: MissingRepairDetector::default(),
         }
@@ -50,6 +54,12 @@ impl<P: Packet> Receiver<P> {
         cx: &mut Context<P>,
     ) -> Option<Position> {
         self.detector.media(header.fixed.pt, cx);
+        if cx.stats.media_packets == 0 {
+            self.stamps.publish(cx);
+        }
+        if header.fixed.flags & EXTENSION != 0 {
+            self.stamps.note(&packet, cx);
+        }
         self.streams.receive(packet, header, head, cx)
     }
 
@@ -62,7 +72,7 @@ impl<P: Packet> Receiver<P> {
     /// A repair packet that came before its media, to be tried once more now that the media has
     /// reached `seq`. Call until there is none.
     pub fn next_orphan(&mut self, seq: u16, cx: &mut Context<P>) -> Option<(P, InputPad)> {
-        self.owners.adopt(seq, cx)
+        self.owners.adopt(Some(seq), cx)
     }
 
     /// Whether a request to send this packet again is needless, at least for now.

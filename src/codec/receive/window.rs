@@ -11,11 +11,11 @@ use crate::codec::time::Nanos;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SlotState {
-    /// The slot's packet, if it has one, is only the start of the real one.
+    /// The slot's packet, if it has one, is only the start of the real one, or a substitute.
     Missing,
     Received,
     Recovered,
-    /// Still missing, but its start has been emitted.
+    /// Still missing, but its start or a substitute has been emitted.
     Cut,
     /// The number stands for no packet to emit: a repair packet took it, or a later symbol of the
     /// packet before.
@@ -33,6 +33,8 @@ pub struct Slot<P> {
     pub flow: u8,
     /// A repair packet names this number, so it is media.
     pub covered: bool,
+    /// While it is missing, its packet is a redundant encoding and not the start of the real one.
+    pub substitute: bool,
 }
 
 impl<P> Slot<P> {
@@ -46,6 +48,7 @@ impl<P> Slot<P> {
             state,
             flow: 0,
             covered: false,
+            substitute: false,
         }
     }
     pub fn holding(
@@ -84,7 +87,7 @@ impl<P> Slot<P> {
                 flow,
                 packet,
                 time: Some(self.since),
-                partial: state != SlotState::Recovered,
+                partial: state != SlotState::Recovered && !self.substitute,
             },
         }
     }
@@ -163,6 +166,13 @@ impl<P> Window<P> {
         self.front += 1;
         self.charge(0, slot.cost(), cx);
         Some(slot)
+    }
+
+    /// Forgets the numbers from `end` on.
+    pub fn truncate(&mut self, end: Index, cx: &mut Context<P>) {
+        let kept = ((end - self.front).max(0) as usize).min(self.slots.len());
+        let cost = self.slots.drain(kept..).map(|slot| slot.cost()).sum();
+        self.charge(0, cost, cx);
     }
 
     /// Counts bytes that are held for this window's sake, until [`Self::drop_packets`].

@@ -12,6 +12,8 @@ pub struct FlowConfig {
     pub ssrc: Option<u32>,
     /// With none, repair packets travel among the media.
     pub repair_pads: usize,
+    /// The encoders upstream of this one, whose flows its own must differ from.
+    pub rank: u8,
 }
 
 impl FlowConfig {
@@ -51,24 +53,38 @@ pub struct RepairRoute {
     pub ssrc_rule: SsrcRule,
     pub pad: RepairPad,
     pub media: MediaStamp,
+    /// No media is sent beside it.
+    pub alone: bool,
+}
+
+/// A timestamp that steps back by less than this, 10 s of video, is a reordered frame's.
+const REORDER: u32 = 900_000;
+
+struct FlowState {
+    /// SSRC and pad as one number.
+    key: u64,
+    /// Of its latest packet.
+    seq: u16,
+    timestamp: u32,
+    /// [`RepairFlows::sent`] at that time.
+    last_use: u64,
 }
 
 /// The sequence numbers of every repair flow that an encoder sends.
 #[derive(Default)]
 pub struct RepairFlows {
-    /// SSRC and pad as one number, the last sequence number used, and `sent` at that time. Sorted.
-    flows: Vec<(u64, u16, u64)>,
+    /// Sorted by key.
+    flows: Vec<FlowState>,
     sent: u64,
 }
 
 impl RepairFlows {
     pub fn ssrc(config: &FlowConfig, ssrc_rule: SsrcRule, pad: RepairPad, media: u32) -> u32 {
+        let own = rtp::derived_ssrc(media) ^ u32::from(config.rank) << 16;
         match (config.ssrc, ssrc_rule, pad) {
             (Some(ssrc), ..) if ssrc != media || pad != RepairPad::None => ssrc,
-            (_, _, RepairPad::None) | (_, SsrcRule::Own, RepairPad::First) => {
-                rtp::derived_ssrc(media)
-            }
-            (_, SsrcRule::Own, RepairPad::Second) => rtp::derived_ssrc(media) ^ 0x100,
+            (_, _, RepairPad::None) | (_, SsrcRule::Own, RepairPad::First) => own,
+            (_, SsrcRule::Own, RepairPad::Second) => own ^ 0x100,
             (_, SsrcRule::Media, _) => media,
             (_, SsrcRule::Zero, _) => 0,
         }
@@ -81,37 +97,51 @@ impl RepairFlows {
         route: &RepairRoute,
         cx: &mut Context<P>,
     ) -> FixedHeader {
-        let RepairRoute { ssrc_rule, pad, media: MediaStamp { ssrc: media, timestamp } } = *route;
+        let RepairRoute { ssrc_rule, pad, media: MediaStamp { ssrc: media, timestamp }, alone } =
+            *route;
         let ssrc = Self::ssrc(config, ssrc_rule, pad, media);
         if config.ssrc.is_some_and(|wanted| wanted != ssrc) {
             cx.warn(Warning::SsrcClash(media));
+        }
+        let key = u64::from(ssrc) << 8 | pad as u64;
+        let at = self.flows.binary_search_by_key(&key, |flow| flow.key).unwrap_or_else(|_| {
+            // The first number follows from the media's, so it is as hard to guess, and the output still
+            // depends on the input alone. The distance gives the texts' examples their numbers.
+            let from_media = cx
+                .first_seq
+                .wrapping_sub(8)
+                .wrapping_add(u16::from(config.rank).wrapping_mul(0x5555));
+            // Numbering from 1 tells a decoder that sees no media that the SSRC is the derived one.
+            let seq = if alone && pad == RepairPad::None { 0 } else { from_media };
+            self.open(FlowState { key, seq, timestamp, last_use: 0 })
+        });
+        self.sent += 1;
+        let flow = &mut self.flows[at];
+        (flow.seq, flow.last_use) = (flow.seq.wrapping_add(1), self.sent);
+        // The timestamp stands for the time of sending, so it does not follow B-frames back.
+        if flow.timestamp.wrapping_sub(timestamp) > REORDER {
+            flow.timestamp = timestamp;
         }
         FixedHeader {
             flags: rtp::VERSION,
             marker: false,
             pt: config.pt,
-            seq: self.next_seq(u64::from(ssrc) << 8 | pad as u64),
-            timestamp,
+            seq: flow.seq,
+            timestamp: flow.timestamp,
             ssrc,
         }
     }
-    fn next_seq(&mut self, key: u64) -> u16 {
-        let at = self.flows.binary_search_by_key(&key, |flow| flow.0);
-        let at = at.unwrap_or_else(|_| self.open(key));
-        self.sent += 1;
-        let (_, seq, last_use) = &mut self.flows[at];
-        (*seq, *last_use) = (seq.wrapping_add(1), self.sent);
-        *seq
-    }
-    fn open(&mut self, key: u64) -> usize {
+
+    fn open(&mut self, mut flow: FlowState) -> usize {
         if self.flows.len() == 4 * limits::STREAMS {
-            let oldest = (0..self.flows.len()).min_by_key(|&at| self.flows[at].2);
+            let oldest = (0..self.flows.len()).min_by_key(|&at| self.flows[at].last_use);
             self.flows.remove(oldest.unwrap_or_default());
         }
         // Starting past all numbers used so far keeps a forgotten flow from repeating its own,
         // which SRTP would refuse.
-        let at = self.flows.partition_point(|flow| flow.0 < key);
-        self.flows.insert(at, (key, self.sent as u16, 0));
+        flow.seq = flow.seq.wrapping_add(self.sent as u16);
+        let at = self.flows.partition_point(|other| other.key < flow.key);
+        self.flows.insert(at, flow);
         at
     }
 }

@@ -86,7 +86,11 @@ impl<T> Pacer<T> {
                 Departure::Spread { until, mid_frame } => {
                     let rest = until.saturating_sub(now);
                     // Long enough for the rest of a burst to pass.
-                    let lead = if mid_frame { (rest / (count + 1)).max(rest.min(cx.window / 10) / 2) } else { 0 };
+                    let lead = if mid_frame {
+                        (rest / (count + 1)).max(rest.min(cx.window / 10) / 2)
+                    } else {
+                        0
+                    };
                     now + lead + (rest - lead) / count * number
                 }
             };

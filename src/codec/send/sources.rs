@@ -59,6 +59,9 @@ impl<T> Default for Sources<T> {
 impl<T: Default> Sources<T> {
     /// Counts a packet, and says whether it is media that can be protected.
     pub fn admit<P>(header: &Header, has_repair_pt: bool, cx: &mut Context<P>) -> bool {
+        if cx.stats.media_packets == 0 {
+            cx.first_seq = header.fixed.seq;
+        }
         cx.count_media(header.length);
         if !has_repair_pt {
             return true;

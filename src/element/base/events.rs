@@ -52,7 +52,10 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         let _ = self.finish(state, Caller::Streaming, SrcId::Flow(flow));
         if first_segment {
             let sink = self.lock().flow(flow).map(|flow| flow.sink.clone());
-            sink.inspect(|sink| self.ask_if_live(sink));
+            if let Some(sink) = sink {
+                self.ask_if_live(&sink);
+                S::flow_started(self, &sink);
+            }
         }
         true
     }
@@ -143,6 +146,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
     /// A query from downstream on any source pad.
     pub(super) fn src_query(self, pad: &gst::Pad, query: &mut gst::QueryRef) -> bool {
         let answered = gst::Pad::query_default(pad, Some(self.obj), query);
+        S::query_passes(query);
         if let (true, gst::QueryViewMut::Latency(latency)) = (answered, query.view_mut()) {
             let (live, min, max) = latency.result();
             if live {

@@ -16,7 +16,8 @@ use crate::element::{SettingError, Settings};
 
 impl<S: FecBaseImpl> ElementClass<S> {
     pub fn param_specs(&self) -> Vec<glib::ParamSpec> {
-        let counters: Vec<_> = S::counters(&Stats::default()).iter().map(|field| field.0).collect();
+        let counters: Vec<_> =
+            S::counters(&self.subclass, &Stats::default()).iter().map(|field| field.0).collect();
         let common = [
             number(
                 "pt",

@@ -45,7 +45,7 @@ pub trait FecBaseImpl: Default + Send + 'static {
     type Class: Sync;
 
     /// The fields of `stats`, each with its value.
-    fn counters(stats: &Stats) -> Vec<(&'static str, u64)>;
+    fn counters(class: &Self::Class, stats: &Stats) -> Vec<(&'static str, u64)>;
 
     fn properties(class: &Self::Class) -> Vec<glib::ParamSpec>;
 
@@ -113,6 +113,12 @@ pub trait FecBaseImpl: Default + Send + 'static {
     fn admit_event(_: &mut State<Self>, _flow: u8, _: &gst::Event) -> bool {
         true
     }
+
+    /// A flow has had its first segment, so upstream can be queried.
+    fn flow_started(_: FecBase<Self>, _sink: &gst::Pad) {}
+
+    /// Upstream has answered a query that is on its way through the element.
+    fn query_passes(_: &mut gst::QueryRef) {}
 
     /// The source pads that are flushed together with a flow's.
     fn flushed_with(_: &State<Self>, _flow: u8) -> Vec<SrcId> {

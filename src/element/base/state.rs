@@ -72,7 +72,9 @@ impl<S: FecBaseImpl> State<S> {
     pub(super) fn stats(&self) -> gst::Structure {
         let stats = self.endpoint.as_ref().map_or(self.last_stats, Endpoint::stats);
         let mut structure = gst::Structure::new_empty("application/x-rtp-fec-stats");
-        S::counters(&stats).into_iter().for_each(|(name, value)| structure.set(name, value));
+        S::counters(&self.class.subclass, &stats)
+            .into_iter()
+            .for_each(|(name, value)| structure.set(name, value));
         structure
     }
 

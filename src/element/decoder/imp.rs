@@ -7,6 +7,7 @@ use super::{DecoderClass, FecDecoder};
 use crate::codec::{Loss, Output, Stats};
 use crate::element::base::{FecBase, FecBaseImpl, State, packet_named, pad_template};
 use crate::element::output::SrcId;
+use crate::element::settings::extensions;
 use crate::element::settings::properties::{flag, text};
 use crate::element::{SettingError, Settings};
 
@@ -16,8 +17,8 @@ const LOSS_EVENT: &str = "GstRTPPacketLost";
 impl FecBaseImpl for FecDecoder {
     type Class = DecoderClass;
 
-    fn counters(stats: &Stats) -> Vec<(&'static str, u64)> {
-        vec![
+    fn counters(class: &DecoderClass, stats: &Stats) -> Vec<(&'static str, u64)> {
+        let mut counters = vec![
             ("media-packets", stats.media_packets),
             ("repair-packets", stats.repair_packets),
             ("recovered", stats.recovered),
@@ -26,7 +27,9 @@ impl FecBaseImpl for FecDecoder {
             ("discarded", stats.discarded),
             ("late", stats.late),
             ("evicted", stats.evicted),
-        ]
+        ];
+        counters.extend(class.substitutes.then_some(("substituted", stats.substituted)));
+        counters
     }
 
     fn properties(_: &DecoderClass) -> Vec<glib::ParamSpec> {
@@ -45,6 +48,7 @@ impl FecBaseImpl for FecDecoder {
                  a depayloader can follow. Turn it off ahead of an rtpjitterbuffer",
                 true,
             ),
+            extensions::property(),
         ]
     }
 

@@ -5,7 +5,7 @@ mod repair_pads;
 
 use repair_pads::RepairSink;
 
-use super::{SettingError, SignalledValues};
+use super::{SettingError, Settings, SignalledValues};
 use crate::sdp::RepairFlow;
 
 /// What a decoder element adds to its [`ElementClass`](super::ElementClass).
@@ -14,6 +14,19 @@ pub struct DecoderClass {
     pub interpret: fn(&RepairFlow) -> Option<SignalledValues>,
     /// The encodings that it speaks, for messages.
     pub encodings: &'static str,
+    /// The values that one of its properties gives to others.
+    pub implied: fn(&Settings) -> Result<SignalledValues, SettingError>,
+    /// It takes RED apart, and so has the counter `substituted`.
+    pub substitutes: bool,
+}
+
+impl DecoderClass {
+    pub const fn new(
+        interpret: fn(&RepairFlow) -> Option<SignalledValues>,
+        encodings: &'static str,
+    ) -> Self {
+        Self { interpret, encodings, implied: |_| Ok(SignalledValues::new()), substitutes: false }
+    }
 }
 
 /// A decoder's part of the state.

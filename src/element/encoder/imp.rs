@@ -15,11 +15,13 @@ use crate::element::{FlowResult, SettingError, Settings};
 use crate::sdp::RepairFlow;
 
 const RTCP_PAD: &str = "rtcp_sink";
+/// The query by which an encoder counts those upstream of it.
+const COUNT_QUERY: &str = "GstRtpFecEncoders";
 
 impl FecBaseImpl for FecEncoder {
     type Class = EncoderClass;
 
-    fn counters(stats: &Stats) -> Vec<(&'static str, u64)> {
+    fn counters(_: &EncoderClass, stats: &Stats) -> Vec<(&'static str, u64)> {
         vec![
             ("media-packets", stats.media_packets),
             ("media-bytes", stats.media_bytes),
@@ -118,7 +120,35 @@ impl FecBaseImpl for FecEncoder {
             "sdp" => Some(state.describe().map(|flow| flow.to_string()).into()),
             "overhead" => Some(overhead().packets.min(properties::MAX_OVERHEAD).into()),
             "overhead-bytes" => Some(overhead().bytes.into()),
-            _ => None,
+            _ => (state.class.subclass.report)(&state.config()?.scheme, name),
+        }
+    }
+
+    /// Two encoders in a row would give their repair packets the same SSRC and numbers, and so SRTP the
+    /// same keystream twice.
+    fn flow_started(base: FecBase<Self>, sink: &gst::Pad) {
+        let mut query = gst::query::Custom::new(
+            gst::Structure::builder(COUNT_QUERY).field("count", 0u32).build(),
+        );
+        sink.peer_query(&mut query);
+        let rank =
+            query.structure().and_then(|counted| counted.get::<u32>("count").ok()).unwrap_or(0)
+                as u8;
+        if base.lock().settings.rank < rank {
+            let _ = base.change_settings(|settings| {
+                settings.rank = rank;
+                Ok(())
+            });
+        }
+    }
+
+    fn query_passes(query: &mut gst::QueryRef) {
+        if let Some(count) = query
+            .structure()
+            .filter(|s| s.name() == COUNT_QUERY)
+            .and_then(|s| s.get::<u32>("count").ok())
+        {
+            query.structure_mut().set("count", count + 1);
         }
     }
 
@@ -199,6 +229,14 @@ impl State<FecEncoder> {
         flow.ssrc_group = media.and_then(|media| Some((media, config.scheme.repair_ssrc(media)?)));
         if let Some(red) = flow.red.as_mut().filter(|red| !red.blocks.is_empty()) {
             red.blocks.splice(..0, self.settings.media_pt());
+        }
+        if !flow.source_ids.is_empty() && self.flows.len() > 1 {
+            flow.source_ids = self
+                .flows
+                .iter()
+                .filter(|flow| flow.number > 0 || flow.is_fed())
+                .map(|flow| flow.number)
+                .collect();
         }
         Some(flow)
     }

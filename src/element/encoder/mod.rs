@@ -16,6 +16,14 @@ pub struct EncoderClass {
     /// The defaults of the properties of these names.
     pub percentage: u32,
     pub overlap: bool,
+    /// The value of a read-only property of its own.
+    pub report: fn(&Scheme, &str) -> Option<gst::glib::Value>,
+}
+
+impl EncoderClass {
+    pub const fn new(describe: fn(&Scheme, u64) -> RepairFlow) -> Self {
+        Self { describe, percentage: 0, overlap: true, report: |_, _| None }
+    }
 }
 
 /// An encoder's part of the state.

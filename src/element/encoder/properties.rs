@@ -5,6 +5,7 @@ use gst::prelude::*;
 
 use super::EncoderClass;
 use crate::codec::send::{FlowConfig, RateConfig};
+use crate::element::settings::extensions;
 use crate::element::settings::properties::{flag, mutable, number};
 use crate::element::{SettingError, Settings};
 
@@ -44,6 +45,7 @@ pub fn all(class: &EncoderClass) -> Vec<ParamSpec> {
              the format allow, and mend many more losses",
             class.overlap,
         ),
+        extensions::property(),
         flag(
             "pacing",
             "Pacing",
@@ -116,6 +118,7 @@ impl Settings {
             pt: self.number("pt", 0..=127)?,
             ssrc: Some(self.get("ssrc")).filter(|&ssrc| ssrc != AUTO_SSRC),
             repair_pads: self.repair_pads,
+            rank: self.rank,
         })
     }
 }

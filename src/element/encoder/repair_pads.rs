@@ -134,7 +134,7 @@ impl State<FecEncoder> {
             }
             repair.outdated = false;
             // The second pad has the rows.
-            flow.pt = flow.parameter("x-row-pt").and_then(|pt| pt.parse().ok()).or(flow.pt);
+            flow.pt = flow.row_pt().or(flow.pt);
         }
     }
 }

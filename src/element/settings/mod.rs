@@ -1,5 +1,6 @@
 //! The values of an element's properties, and what its pads and caps add to them.
 
+pub mod extensions;
 pub mod parity;
 pub mod properties;
 pub mod signalled;
@@ -32,6 +33,8 @@ pub struct Settings {
     own: BTreeMap<&'static str, String>,
     pub signalled: Signalled,
     pub repair_pads: usize,
+    /// The encoders upstream of this one.
+    pub rank: u8,
     /// Those beyond flow 0.
     pub extra_flows: usize,
 }
@@ -43,6 +46,7 @@ impl Settings {
             own: BTreeMap::new(),
             signalled: Signalled::default(),
             repair_pads: 0,
+            rank: 0,
             extra_flows: 0,
         }
     }
@@ -150,6 +154,9 @@ fn to_text(value: &glib::Value) -> Option<String> {
     if let Some((_, choice)) = glib::EnumValue::from_value(value) {
         return Some(choice.nick().to_owned());
     }
+    if let Ok(octets) = value.get::<Option<glib::Bytes>>() {
+        return octets.map(|octets| octets.iter().map(|octet| format!("{octet:02x}")).collect());
+    }
     value.get().unwrap_or_else(|_| value.serialize().ok().map(String::from))
 }
 
@@ -158,6 +165,15 @@ fn from_text(spec: &glib::ParamSpec, text: &str) -> Option<glib::Value> {
         glib::Type::STRING => Some(text.to_value()),
         // GStreamer would read a leading zero as octal.
         glib::Type::U32 => text.parse::<u32>().ok().map(Into::into),
+        other if other == glib::Bytes::static_type() => {
+            let octet = |at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok();
+            Some(
+                glib::Bytes::from_owned(
+                    (0..text.len()).step_by(2).map(octet).collect::<Option<Vec<_>>>()?,
+                )
+                .into(),
+            )
+        }
         other => glib::Value::deserialize(text, other).ok(),
     }
 }

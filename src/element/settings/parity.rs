@@ -1,14 +1,11 @@
-//! The properties that `ulpfec` and `flexfec` share: the grid, masks, and zeroed extensions.
+//! The properties that `ulpfec` and `flexfec` share: the grid and masks.
 
 use gst::glib::{self, ParamSpec};
 
 use super::properties::{choice, number, text};
 use super::{SettingError, Settings, SignalledValues};
-use crate::codec::parity::{Code, Top, ZeroedExtensions};
+use crate::codec::parity::{Code, Top};
 use crate::sdp::RepairFlow;
-
-/// Others ignore this SDP parameter, and the ones like it, as they must any that they do not know.
-const ZEROED_PARAMETER: &str = "x-zero-extensions";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpFecTypeOfProtection")]
@@ -46,17 +43,6 @@ pub fn masks_property() -> ParamSpec {
         "Any code, in place of the grid, as period:group,group. 4:0+1+2,0+2+3,0+1+3 sends three \
          repair packets for every four media packets, each over the offsets in its group",
         None,
-    )
-}
-
-pub fn zero_extensions_property() -> ParamSpec {
-    text(
-        "zero-extensions",
-        "Zeroed header extensions",
-        "Header extensions that count as zero in the parity because they are stamped later: auto (as \
-         libwebrtc, by the URIs in caps or SDP, in the formats that browsers speak), none, or ids \
-         such as 2,3. Must be the same at both ends",
-        Some("auto"),
     )
 }
 
@@ -98,56 +84,11 @@ impl Settings {
         let code = self.text("masks").map(|text| Code::from_masks(text, reach));
         code.transpose().map_err(|error| self.refuse("masks", error))
     }
-
-    /// Whether `zero-extensions` leaves the choice to the element.
-    pub fn zeroing_is_automatic(&self) -> bool {
-        self.text("zero-extensions").is_none_or(|text| text.trim().eq_ignore_ascii_case("auto"))
-    }
-
-    /// `browser` says that the format is one that libwebrtc speaks.
-    pub fn zeroed(&self, browser: bool) -> Result<ZeroedExtensions, SettingError> {
-        let extensions = self.extensions();
-        let known = extensions
-            .iter()
-            .filter_map(|(id, uri)| Some((*id, ZeroedExtensions::first_byte(uri)?)));
-        let text = self.text("zero-extensions").unwrap_or_default().trim();
-        let mut zeroed = ZeroedExtensions::default();
-        if self.zeroing_is_automatic() {
-            known.filter(|_| browser).for_each(|(id, first)| zeroed.insert(id, first));
-        } else if !text.eq_ignore_ascii_case("none") {
-            for part in text.split(',').map(str::trim) {
-                let (id, first) =
-                    part.split_once(':').map_or((part, None), |(id, first)| (id, Some(first)));
-                let id = id.trim().parse().ok().filter(|&id| id > 0);
-                let by_uri =
-                    || known.clone().find(|known| Some(known.0) == id).map_or(0, |known| known.1);
-                let first = first.map_or(Some(by_uri()), |first| {
-                    first.trim().parse::<u8>().ok().map(usize::from)
-                });
-                let reason = || {
-                    format!("'{part}' is no id; use auto, none, or ids from 1 to 255 such as 2,3")
-                };
-                let (id, first) =
-                    id.zip(first).ok_or_else(|| self.refuse("zero-extensions", reason()))?;
-                zeroed.insert(id, first);
-            }
-        }
-        Ok(zeroed)
-    }
-}
-
-pub fn describe_zeroed(flow: &mut RepairFlow, zeroed: &ZeroedExtensions) {
-    let part = |(id, first): (u8, usize)| {
-        if first == 0 { id.to_string() } else { format!("{id}:{first}") }
-    };
-    if !zeroed.is_empty() {
-        flow.set(ZEROED_PARAMETER, zeroed.iter().map(part).collect::<Vec<_>>().join(","));
-    }
 }
 
 /// The values for the given pairs of property and SDP parameter, and for `zero-extensions`.
 pub fn interpret(flow: &RepairFlow, pairs: &[(&'static str, &str)]) -> SignalledValues {
-    let pairs = pairs.iter().chain(&[("zero-extensions", ZEROED_PARAMETER)]);
+    let pairs = pairs.iter().chain(&[("zero-extensions", super::extensions::PARAMETER)]);
     pairs
         .filter_map(|&(name, parameter)| {
             Some((name, flow.parameter(parameter)?.to_ascii_lowercase()))

@@ -18,6 +18,7 @@ const PLACEHOLDER_MICROS: u64 = 10_000_000;
 /// For RTP caps without a `payload`.
 const UNKNOWN_PT: u8 = 128;
 
+const SOURCE_FLOW_FIELD: &str = "a-fec-source-flow";
 const BARE_CAPS: &str = "application/x-raptor-fec";
 
 /// Two flows for the same media that differ only in these can be used together.
@@ -34,6 +35,8 @@ pub struct Signalled {
     /// The header extensions that the SDP names.
     extensions: Vec<(u8, String)>,
     other_pts: PayloadTypes,
+    /// The media's SSRC, if the SDP says it.
+    media_ssrc: Option<u32>,
 }
 
 impl Signalled {
@@ -67,7 +70,8 @@ impl Signalled {
 impl Settings {
     /// Works out anew what the `sdp` property and the caps say.
     pub fn read_signalled(&mut self, class: &DecoderClass) -> Result<(), SettingError> {
-        let (DecoderClass { interpret, encodings }, signalled) = (class, &mut self.signalled);
+        let (DecoderClass { interpret, encodings, .. }, signalled) = (class, &mut self.signalled);
+        signalled.media_ssrc = None;
         (signalled.values, signalled.origins, signalled.extensions, signalled.other_pts) =
             Default::default();
         let interpret = |flow: &RepairFlow| Some(with_common(flow, interpret(flow)?));
@@ -78,6 +82,7 @@ impl Settings {
             for (values, flow) in self.choose(spoken.collect(), encodings)?.into_iter().rev() {
                 self.signalled.merge(values, "SDP");
                 self.signalled.extensions.extend(flow.extensions);
+                self.signalled.media_ssrc = flow.ssrc_group.map(|(media, _)| media);
                 flow.pt.into_iter().for_each(|pt| self.signalled.other_pts.insert(pt));
             }
         }
@@ -90,6 +95,8 @@ impl Settings {
         for values in side.chain(main).collect::<Vec<_>>() {
             signalled.merge(values, "caps");
         }
+        let implied = (class.implied)(self)?;
+        self.signalled.merge(implied, "another property");
         self.check_signalled()
     }
 
@@ -140,6 +147,10 @@ impl Settings {
         [in_caps, self.signalled.extensions.clone()].concat()
     }
 
+    pub fn media_ssrc(&self) -> Option<u32> {
+        self.signalled.media_number("ssrc").or(self.signalled.media_ssrc)
+    }
+
     /// The payload type that the caps give the media, if they do describe media.
     pub fn media_pt(&self) -> Option<u8> {
         let encoding = text(self.signalled.media()?, "encoding-name").unwrap_or_default();
@@ -171,7 +182,10 @@ impl Settings {
 fn with_common(flow: &RepairFlow, mut values: SignalledValues) -> SignalledValues {
     values.extend(flow.pt.filter(|&pt| pt != UNKNOWN_PT).map(|pt| ("pt", pt.to_string())));
     let window = match flow.window_micros() {
-        None | Some(Ok(PLACEHOLDER_MICROS | 0)) => None,
+        None | Some(Ok(0)) => None,
+        Some(Ok(PLACEHOLDER_MICROS)) if ["flexfec", "flexfec-03"].contains(&&*flow.encoding) => {
+            None
+        }
         Some(Ok(micros)) => Some(micros.div_ceil(1000).to_string()),
         Some(Err(text)) => Some(text.to_owned()),
     };
@@ -207,6 +221,10 @@ fn from_caps(caps: &gst::Caps) -> Option<RepairFlow> {
         }),
         parameters: structure.fields().filter_map(|field| parameter(field)).collect(),
         window: text(structure, "a-repair-window"),
+        source_ids: text(structure, SOURCE_FLOW_FIELD)
+            .and_then(|value| sdp::source_id(&value))
+            .into_iter()
+            .collect(),
         ..RepairFlow::default()
     })
 }
@@ -228,6 +246,9 @@ pub fn to_caps(flow: &RepairFlow) -> gst::Caps {
     if let (false, Some(Ok(micros))) = (structure.has_field("repair-window"), flow.window_micros())
     {
         structure.set("repair-window", micros.to_string());
+    }
+    if let [id @ 1..=255] = flow.source_ids[..] {
+        structure.set(SOURCE_FLOW_FIELD, format!("id={id}"));
     }
     structure.into()
 }

@@ -5,7 +5,9 @@
 
 mod bytes;
 mod full_window;
+mod links;
 mod neighbours;
+mod placement;
 mod senders;
 mod sequence;
 mod setup;

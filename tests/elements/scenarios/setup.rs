@@ -86,7 +86,10 @@ fn a_decoder_set_to_the_wrong_format_passes_media_and_warns_once() {
             );
         },
     );
-    each(|pair| pair.has("draft-02"), |pair| expect_mismatch(pair, "format=draft-03", "format"));
+    each(
+        |pair| pair.has("draft-02") && pair.has("offsets"),
+        |pair| expect_mismatch(pair, "format=draft-03", "format"),
+    );
 }
 
 #[test]

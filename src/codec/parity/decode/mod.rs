@@ -1,10 +1,13 @@
 //! The parity decoder: tells media from repair, and takes RED apart.
 
+mod lines;
+mod reading;
 mod rebuild;
 mod recovery;
 mod repair;
 mod validator;
 
+use lines::LineGuesser;
 use recovery::{DecodeContext, ParityRecovery};
 use validator::ParityValidator;
 
@@ -13,8 +16,8 @@ use super::{DecoderConfig, red};
 use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context, InputPad};
 use crate::codec::packet::Packet;
-use crate::codec::receive::{self, PacketClass, Receiver};
-use crate::codec::rtp::{self, FIXED_LENGTH, FixedHeader, Header};
+use crate::codec::receive::{self, PacketClass, Receiver, StampLearner};
+use crate::codec::rtp::Header;
 use crate::codec::time::Nanos;
 
 pub struct Decoder<P> {
@@ -22,6 +25,7 @@ pub struct Decoder<P> {
     receiver: Receiver<P>,
     recovery: ParityRecovery<P>,
     validator: ParityValidator,
+    lines: LineGuesser,
     /// Whether the configured zeroed extensions apply.
     zeroing: bool,
     /// The pad and SSRC of the first repair flow.
@@ -32,8 +36,11 @@ pub struct Decoder<P> {
 
 impl<P: Packet> Decoder<P> {
     pub fn new(config: DecoderConfig) -> Self {
+        let mut receiver = Receiver::new(config.delivery, config.extensions.clone());
+        receiver.owners.told = config.media_ssrc;
         Self {
-            receiver: Receiver::new(config.delivery),
+            receiver,
+            lines: LineGuesser::default(),
             recovery: ParityRecovery::default(),
             validator: ParityValidator::default(),
             zeroing: true,
@@ -46,10 +53,10 @@ impl<P: Packet> Decoder<P> {
         &'a mut self,
         cx: &'a mut Context<P>,
     ) -> (&'a mut ParityRecovery<P>, DecodeContext<'a, P>) {
-        let zeroed = self.zeroing.then_some(&self.config.zeroed);
         let decode = DecodeContext {
             streams: &mut self.receiver.streams,
-            rules: ParityRules::new(self.config.format, self.config.carriage, zeroed),
+            rules: ParityRules::new(self.config.format, self.config.carriage, None),
+            stamps: &mut self.receiver.stamps,
             repair_pts: self.config.pts,
             cx,
         };
@@ -70,15 +77,13 @@ impl<P: Packet> Decoder<P> {
             return self.handle_media(packet, header, cx);
         };
         let pts = self.config.pts;
-        let repairs =
-            blocks.redundant.iter().filter(|(pt, _)| pts.contains(*pt)).map(|(pt, block)| {
-                let mut repair = vec![0; FIXED_LENGTH + block.len()];
-                let (flags, marker) = (rtp::VERSION, false);
-                FixedHeader { flags, marker, pt: *pt, ..header.fixed }.write(&mut repair);
-                packet.read(|bytes| bytes.copy_to(block.start, &mut repair[FIXED_LENGTH..]));
-                P::from_vec(repair)
-            });
-        let repairs: Vec<P> = repairs.collect();
+        let extracted = packet.read(|bytes| {
+            blocks
+                .redundant
+                .iter()
+                .map(|block| block.extract(bytes, &header.fixed))
+                .collect::<Vec<_>>()
+        });
 
         let primary = red::unwrap(packet, header, blocks);
         match primary.read(Header::parse) {
@@ -88,9 +93,22 @@ impl<P: Packet> Decoder<P> {
             Some(header) => self.handle_media(primary, &header, cx),
             None => cx.pass(0, primary),
         }
-        for repair in repairs {
-            cx.stats.repair_packets += 1;
-            self.use_repair(repair, InputPad::Media(0), cx);
+        for (block, bytes) in blocks.redundant.iter().zip(extracted) {
+            if pts.contains(block.pt) {
+                cx.stats.repair_packets += 1;
+                self.use_repair(P::from_vec(bytes), InputPad::Media(0), cx);
+            } else {
+                self.receiver.streams.offer_substitute(bytes, cx);
+            }
+        }
+    }
+
+    /// Uses the repair packets that have waited for media, once it is clear that none is sent.
+    fn use_lone_repair(&mut self, drained: bool, cx: &mut Context<P>) {
+        if self.receiver.owners.is_repair_only(drained, cx) {
+            while let Some((packet, pad)) = self.receiver.owners.adopt(None, cx) {
+                self.use_repair(packet, pad, cx);
+            }
         }
     }
     fn handle_repair(&mut self, packet: P, pad: InputPad, cx: &mut Context<P>) {
@@ -102,6 +120,7 @@ impl<P: Packet> Decoder<P> {
         if let Some(header) = header {
             self.receiver.streams.receive_filler(&header, cx);
         }
+        self.use_lone_repair(false, cx);
     }
 }
 
@@ -123,11 +142,13 @@ impl<P: Packet> Codec<P> for Decoder<P> {
     }
 
     fn handle_timeout(&mut self, cx: &mut Context<P>) {
+        self.use_lone_repair(false, cx);
         self.receiver.streams.handle_timeout(cx);
         self.recovery.expire(cx);
     }
 
     fn drain(&mut self, cx: &mut Context<P>) {
+        self.use_lone_repair(true, cx);
         self.receiver.streams.drain(cx);
     }
 
@@ -137,8 +158,13 @@ impl<P: Packet> Codec<P> for Decoder<P> {
             return false;
         }
         self.receiver.streams.set_delivery(config.delivery, cx);
-        (self.config, self.validator, self.zeroing) =
-            (config.clone(), ParityValidator::default(), true);
+        self.receiver.owners.told = config.media_ssrc;
+        if (&config.extensions, config.format) != (&self.config.extensions, self.config.format) {
+            (self.receiver.stamps, self.zeroing) =
+                (StampLearner::new(config.extensions.clone()), true);
+            self.receiver.stamps.publish(cx);
+        }
+        (self.config, self.validator) = (config.clone(), ParityValidator::default());
         true
     }
 

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use crate::codec::packet::{Packet, is_zero};
 use crate::codec::parity::rules::{self, ParityRules};
 use crate::codec::parity::wire::Members;
-use crate::codec::receive::{Lookup, Position, Streams};
+use crate::codec::receive::{Exposure, Lookup, Position, StampLearner, Streams};
 use crate::codec::rtp::{FIXED_LENGTH, Header, Index, RecoveryFields};
 
 /// The length of the recovery fields on the line.
@@ -64,6 +64,8 @@ pub enum Rebuilt {
     Inconsistent,
     /// A member has left the window.
     Expired,
+    /// A header extension may have put noise into it.
+    InDoubt,
 }
 
 /// All that is known of the media.
@@ -71,6 +73,7 @@ pub struct KnownMedia<'a, P> {
     pub streams: &'a Streams<P>,
     pub prefixes: &'a HashMap<Position, Prefix>,
     pub rules: ParityRules<'a>,
+    pub stamps: &'a StampLearner,
 }
 
 impl<P: Packet> ParitySum<P> {
@@ -101,10 +104,17 @@ impl<P: Packet> KnownMedia<'_, P> {
     /// that is unknown there must cancel out.
     pub fn rebuild(&self, target: Position, equations: &[&ParitySum<P>]) -> Rebuilt {
         let reach = equations.iter().map(|equation| equation.data_end()).max().unwrap_or(HEAD);
-        let (mut prefix, end) = match self.sum(Some(target), equations, reach) {
-            Some(sum) => sum,
-            None => return Rebuilt::Expired,
+        let mut exposure = Exposure::default();
+        let Some((mut prefix, end)) = self.sum(Some(target), equations, reach, &mut exposure)
+        else {
+            return Rebuilt::Expired;
         };
+        if !self.rules.bare && !exposure.is_clear() {
+            prefix.head.fixed(0, 0).write(&mut prefix.bytes);
+            if !self.stamps.clean(&mut prefix.bytes, &exposure) {
+                return Rebuilt::InDoubt;
+            }
+        }
         let length = usize::from(prefix.head.length());
         if HEAD + length > end {
             prefix.bytes.resize(FIXED_LENGTH + end - HEAD, 0);
@@ -122,10 +132,11 @@ impl<P: Packet> KnownMedia<'_, P> {
         Rebuilt::Whole(prefix)
     }
 
-    /// Whether the bodies of a group that is all here add up to the equation's sum.
-    pub fn confirms(&self, equation: &ParitySum<P>) -> bool {
-        let sum = self.sum(None, &[equation], equation.data_end());
-        sum.is_none_or(|(sum, _)| is_zero(&sum.bytes[FIXED_LENGTH..]))
+    /// What is left of the sum of a group that is all here without its bodies, at their places in a
+    /// packet. All zero if they add up.
+    pub fn residue(&self, equation: &ParitySum<P>) -> Vec<u8> {
+        let sum = self.sum(None, &[equation], equation.data_end(), &mut Exposure::default());
+        sum.map(|(sum, _)| sum.bytes).unwrap_or_default()
     }
 
     /// Adds up the equations and their members but `target`, from where `target` is unknown. Also
@@ -135,6 +146,7 @@ impl<P: Packet> KnownMedia<'_, P> {
         target: Option<Position>,
         equations: &[&ParitySum<P>],
         reach: usize,
+        exposure: &mut Exposure,
     ) -> Option<(Prefix, usize)> {
         let earlier = target.and_then(|target| self.prefixes.get(&target));
         let mut sum = earlier.cloned().unwrap_or_else(|| {
@@ -162,6 +174,7 @@ impl<P: Packet> KnownMedia<'_, P> {
                 heads ^= slot.head;
                 return packet.read(|bytes| {
                     let header = Header::parse(bytes)?;
+                    self.stamps.expose(bytes, exposure);
                     self.rules.protected(bytes, &header).add_to(&mut sum.bytes, at, &body);
                     Some(())
                 });

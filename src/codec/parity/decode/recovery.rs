@@ -12,8 +12,8 @@ use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::parity::rules::ParityRules;
 use crate::codec::receive::{
-    Eliminator, Equation, EquationId, EquationStore, Position, Recipe, RecoveredPacket, Streams,
-    System,
+    Eliminator, Equation, EquationId, EquationStore, Position, Recipe, RecoveredPacket,
+    StampLearner, Streams, System,
 };
 use crate::codec::rtp::{self, Header, PayloadTypes};
 
@@ -27,6 +27,8 @@ pub type ParityEquation<P> = Equation<ParitySum<P>>;
 /// Where recovered packets go, and how to read the others.
 pub struct DecodeContext<'a, P> {
     pub streams: &'a mut Streams<P>,
+    pub stamps: &'a mut StampLearner,
+    /// The rules but for their zeroed extensions, which are those of `stamps`.
     pub rules: ParityRules<'a>,
     /// No media packet has one of these.
     pub repair_pts: PayloadTypes,
@@ -60,7 +62,12 @@ impl<P> Default for ParityRecovery<P> {
 
 impl<P: Packet> ParityRecovery<P> {
     pub fn known<'a>(&'a self, decode: &'a DecodeContext<P>) -> KnownMedia<'a, P> {
-        KnownMedia { streams: decode.streams, prefixes: &self.prefixes, rules: decode.rules }
+        KnownMedia {
+            streams: decode.streams,
+            prefixes: &self.prefixes,
+            rules: decode.rules.with(&decode.stamps.zeroed),
+            stamps: decode.stamps,
+        }
     }
 
     /// From now on, no sum is presumed to cover whole packets.
@@ -149,6 +156,10 @@ impl<P: Packet> ParityRecovery<P> {
             Rebuilt::Expired => {
                 self.store.remove(recipe.ids().min().unwrap_or_default());
                 return self.changed.extend(recipe.ids());
+            }
+            Rebuilt::InDoubt => {
+                recipe.ids().for_each(|id| self.store.remove(id));
+                return decode.stamps.hold_back(decode.cx);
             }
             Rebuilt::Inconsistent => {}
         }

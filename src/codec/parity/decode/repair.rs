@@ -1,23 +1,22 @@
-//! Reads a repair packet, and turns it into equations.
+//! Turns a repair packet into equations.
 
 use smallvec::SmallVec;
 
 use super::Decoder;
-use super::rebuild::{Extent, HEAD, ParitySum};
+use super::reading::MALFORMED;
+use super::rebuild::{Extent, HEAD, KnownMedia, ParitySum};
 use super::recovery::INCONSISTENT;
 use crate::codec::context::{Context, InputPad};
+use crate::codec::extensions;
 use crate::codec::output::Warning;
-use crate::codec::packet::{Bytes, Packet};
+use crate::codec::packet::Packet;
 use crate::codec::parity::Carriage;
-
-use crate::codec::parity::wire::{self, Format, Guess, Members, Parity, Repair};
-use crate::codec::receive::{Claim, Equation, Lookup, Position, RecoveredPacket, Unknown};
-use crate::codec::rtp::{FixedHeader, Header, RecoveryFields};
-
-const MALFORMED: Warning =
-    Warning::Mismatch("they do not have the layout of this format; check format, carriage and pt");
-const AMBIGUOUS: Warning =
-    Warning::Mismatch("they could be of more than one FlexFEC format; set format");
+use crate::codec::parity::rules::ParityRules;
+use crate::codec::parity::wire::{Format, Members, Parity, Repair};
+use crate::codec::receive::{
+    Claim, Equation, Lookup, Position, RecoveredPacket, StampLearner, Unknown,
+};
+use crate::codec::rtp::{EXTENSION, FixedHeader, Header, RecoveryFields};
 
 /// Levels beyond these are ignored, to bound the work for one packet.
 const MAX_LEVELS: usize = 16;
@@ -32,7 +31,7 @@ struct RepairPacket<'a, P> {
 
 impl<P: Packet> Decoder<P> {
     pub(super) fn use_repair(&mut self, packet: P, pad: InputPad, cx: &mut Context<P>) {
-        match packet.read(|bytes| self.read(bytes)) {
+        match self.read(&packet, cx) {
             Ok((format, header, Repair::Parity(parity))) => {
                 self.use_parity(
                     &RepairPacket { packet: &packet, header, format, pad },
@@ -41,33 +40,8 @@ impl<P: Packet> Decoder<P> {
                 );
             }
             Ok((_, _, Repair::Retransmission(media))) => self.use_retransmission(media, cx),
-            Err(None) => cx.discard("it has no payload"),
-            Err(Some(reason)) => cx.reject(reason),
+            Err(unusable) => unusable.count(cx),
         }
-    }
-
-    fn read(&mut self, bytes: Bytes) -> Result<(Format, FixedHeader, Repair), Option<Warning>> {
-        let (fixed, packet) = (FixedHeader::parse(bytes).ok_or(MALFORMED)?, bytes.whole());
-        // Chrome pads its repair flow with packets that have no payload.
-        let fault = || fixed.payload(bytes).is_none_or(|p| !p.is_empty()).then_some(MALFORMED);
-        let format = match self.config.format {
-            Some(format) => format,
-            None => {
-                match wire::guess_flexfec(&packet, &fixed, |ssrc| self.receiver.streams.knows(ssrc))
-                {
-                    Some(Guess::Format(format)) => {
-                        self.zeroing =
-                            format == Format::FlexDraft03 || !self.config.zeroed_if_draft_03;
-                        format
-                    }
-                    Some(Guess::EitherDraft) => Format::FlexDraft03,
-                    Some(Guess::Ambiguous) => return Err(Some(AMBIGUOUS)),
-                    None => return Err(fault()),
-                }
-            }
-        };
-        let repair = format.read(&packet, &fixed, self.config.grid.as_ref()).ok_or_else(fault)?;
-        Ok((format, fixed, repair))
     }
 
     fn use_retransmission(&mut self, media: Vec<u8>, cx: &mut Context<P>) {
@@ -100,6 +74,7 @@ impl<P: Packet> Decoder<P> {
                 let claim = Claim {
                     pad,
                     ssrc: fixed.ssrc,
+                    seq: fixed.seq,
                     ssrc_rule: format.ssrc_rule(),
                     base: first.base,
                     span: first.members.span(),
@@ -222,25 +197,43 @@ impl<P: Packet> Decoder<P> {
         }
         if let Some(head) = equation.head {
             self.validator.heads(head == heads, cx);
-            if head == heads && !spent && self.validator.wants_bodies() {
+            if head == heads
+                && !spent
+                && (self.validator.wants_bodies() || self.is_instructive(equation))
+            {
                 self.check_bodies(equation, cx);
             }
         }
         None
     }
 
-    /// The drafts' masks look alike, but only draft-03 has zeroed extensions: a complete group shows which.
-    fn check_bodies(&mut self, equation: &ParitySum<P>, cx: &mut Context<P>) {
-        let mut confirms = |decoder: &mut Self| {
-            let (recovery, decode) = decoder.parts(cx);
-            recovery.known(&decode).confirms(equation)
-        };
-        let mut equal = confirms(self);
-        if !equal && self.config.zeroed_if_draft_03 {
-            self.zeroing = !self.zeroing;
-            equal = confirms(self);
-            self.zeroing ^= !equal;
-        }
+    fn members_with_extensions<'a>(&'a self, sum: &'a ParitySum<P>) -> impl Iterator<Item = &'a P> {
+        sum.members().filter_map(|member| match self.receiver.streams.lookup(member) {
+            Lookup::Present(slot, packet) if slot.head.flags() & EXTENSION != 0 => Some(packet),
+            _ => None,
+        })
+    }
+
+    /// Whether a complete group has a header extension that no other has told about.
+    fn is_instructive(&self, sum: &ParitySum<P>) -> bool {
+        let stamps = &self.receiver.stamps;
+        stamps.is_curious()
+            && self
+                .members_with_extensions(sum)
+                .any(|packet| packet.read(|bytes| stamps.is_curious_about(bytes)))
+    }
+
+    fn check_bodies(&mut self, sum: &ParitySum<P>, cx: &mut Context<P>) {
+        let elements =
+            self.members_with_extensions(sum).flat_map(|packet| packet.read(extensions::in_packet));
+        let elements: Vec<_> = elements.collect();
+        let (streams, prefixes, stamps) =
+            (&self.receiver.streams, &Default::default(), &StampLearner::default());
+        let equal = self.receiver.stamps.learn(&elements, |zeroed| {
+            let rules = ParityRules::new(self.config.format, self.config.carriage, Some(zeroed));
+            KnownMedia { streams, prefixes, rules, stamps }.residue(sum)
+        });
+        self.receiver.stamps.publish(cx);
         self.validator.bodies(equal, cx);
     }
 }

@@ -16,6 +16,7 @@ const UNRELATED: u32 = 32;
 pub struct ParityValidator {
     wrong_heads: u32,
     bodies_checked: u32,
+    wrong_bodies: u32,
     unrelated: u32,
     unrelated_since: Nanos,
 }
@@ -23,7 +24,7 @@ pub struct ParityValidator {
 impl ParityValidator {
     /// Whether recovered packets can be believed.
     pub fn holds(&self) -> bool {
-        self.wrong_heads < SUSPICIOUS
+        self.wrong_heads < SUSPICIOUS && self.wrong_bodies == 0
     }
 
     /// The heads of a complete group have been compared, which costs nothing.
@@ -34,13 +35,15 @@ impl ParityValidator {
         }
     }
 
-    /// Whether the bodies of a complete group should be compared too. The first few are.
+    /// Whether the bodies of a complete group should be compared too. The first few are, and
+    /// all after one that did not add up.
     pub fn wants_bodies(&self) -> bool {
-        self.bodies_checked < SUSPICIOUS
+        self.bodies_checked < SUSPICIOUS || self.wrong_bodies > 0
     }
 
     pub fn bodies<P>(&mut self, equal: bool, cx: &mut Context<P>) {
-        self.bodies_checked += 1;
+        self.bodies_checked = self.bodies_checked.saturating_add(1);
+        self.wrong_bodies = if equal { 0 } else { self.wrong_bodies.saturating_add(1) };
         if !equal {
             cx.warn(INCONSISTENT);
         }

@@ -58,8 +58,13 @@ impl<'a, P> EncodeContext<'a, P> {
     /// Sends a repair packet with a sequence number of the repair flow's own.
     pub fn send(&mut self, Unsent { mut bytes, row, media }: Unsent) {
         let config = self.config;
-        let route =
-            RepairRoute { ssrc_rule: config.format.ssrc_rule(), pad: config.flow.pad(row), media };
+        let pad = config.flow.pad(row);
+        let route = RepairRoute {
+            ssrc_rule: config.format.ssrc_rule(),
+            pad,
+            media,
+            alone: !config.send_media,
+        };
         let mut header = self.shared.flows.next_header(&config.flow, &route, self.cx);
         header.pt = config.row_pt.filter(|_| row).unwrap_or(header.pt);
         complete_header(&mut bytes, header);

@@ -29,7 +29,9 @@ pub enum Design {
 
 impl Design {
     pub fn for_config(config: &EncoderConfig) -> Self {
-        let peels = config.format == Format::FlexDraft03 || config.carriage.shares_sequence();
+        // The ULP draft protects a packet only once at each level (section 6.3).
+        let peels = matches!(config.format, Format::FlexDraft03 | Format::Ulp00)
+            || config.carriage.shares_sequence();
         match config.signalling {
             Signalling::Auto | Signalling::Mask if !peels => Self::Cyclic,
             _ => Self::Interleaved,
@@ -89,6 +91,8 @@ pub struct Designs {
 impl Designs {
     pub fn get(&mut self, config: &EncoderConfig, media: usize, repair: usize) -> Arc<Code> {
         let design = Design::for_config(config);
+        let once = config.format == Format::Ulp00 || config.code.is_uneven();
+        let repair = if once { repair.min(media) } else { repair };
         let key = (design, media, repair);
         if let Some((_, code)) = self.known.iter().find(|known| known.0 == key) {
             return code.clone();
@@ -96,13 +100,36 @@ impl Designs {
         if self.known.len() == MAX_DESIGNS {
             self.known.remove(0);
         }
-        let code = Arc::new(Code::design(design, media, repair));
+        let code = Arc::new(match config.code.is_uneven() {
+            true => config.code.regrouped(media, repair),
+            false => Code::design(design, media, repair),
+        });
         self.known.push((key, code.clone()));
         code
     }
 }
 
 impl Code {
+    /// The same levels over `media` packets, with `repair` groups at level 0. A higher level's groups
+    /// stay as many times larger as they were.
+    fn regrouped(&self, media: usize, repair: usize) -> Self {
+        let size = |level| {
+            self.groups()
+                .iter()
+                .find(|group| group.level == level)
+                .map_or(1, |group| group.offsets.len())
+        };
+        let start = |run: usize| run.min(repair) * media / repair;
+        let groups = (0..self.levels().len()).flat_map(|level| {
+            let runs = size(level) / size(0);
+            (0..repair).step_by(runs).map(move |run| {
+                let offsets: Vec<_> = (start(run)..start(run + runs)).collect();
+                Group { kind: GroupKind::Mask, due: start(run + runs) - 1, offsets, level }
+            })
+        });
+        Self::new(media, groups.collect(), self.levels().to_vec())
+    }
+
     fn design(design: Design, media: usize, repair: usize) -> Self {
         let rows = FirstRows::new(design, media, repair);
         let kind = if rows.interleaved {

@@ -17,7 +17,7 @@ use context::{EncodeContext, Shared, Unsent};
 use history::History;
 use protection::ParityProtection;
 
-use super::EncoderConfig;
+use super::{EncoderConfig, red};
 use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context};
 use crate::codec::packet::Packet;
@@ -61,9 +61,26 @@ impl<P: Packet> Encoder<P> {
     }
 }
 
+/// A packet that is RED already, as its primary block and the others. Only the primary is protected,
+/// and all go into one RED packet again (RFC 2733 section 10).
+fn take_red_apart<P: Packet>(packet: P, red_pt: Option<u8>) -> (P, Vec<red::Redundant<Vec<u8>>>) {
+    let parts = red_pt.and_then(|pt| {
+        packet.read(|bytes| {
+            let header = Header::parse(bytes).filter(|header| header.fixed.pt == pt)?;
+            let blocks = red::parse(bytes, &header)?;
+            Some((blocks.redundant.iter().map(|block| block.copy(bytes)).collect(), header, blocks))
+        })
+    });
+    match parts {
+        Some((others, header, blocks)) => (red::unwrap(packet, &header, &blocks), others),
+        None => (packet, Vec::new()),
+    }
+}
+
 impl<P: Packet> Codec<P> for Encoder<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
         let Self { config, sources, joint, shared, history } = self;
+        let (packet, carried) = take_red_apart(packet, config.carriage.red_pt());
         // The packet is summed while it is mapped, and sent afterwards.
         let taken = packet.read(|bytes| {
             let header = Header::parse(bytes)?;
@@ -85,6 +102,7 @@ impl<P: Packet> Codec<P> for Encoder<P> {
             history.keep(packet.clone(), &header, cx);
         }
         let out = &mut EncodeContext { config, shared, cx };
+        protection.packetizer.carried = carried;
         protection.packetizer.send_media(packet, &header, step, out);
         protection.send_repair(added, out);
         out.release_with(|pacer, cx| pacer.poll(cx.now, cx));
@@ -110,6 +128,7 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         if same != self.config {
             self.for_each(Nanos::MAX, cx, ParityProtection::start_afresh);
         }
+        self.shared.designs = Default::default();
         self.config = config.clone();
         true
     }

@@ -7,7 +7,7 @@ use crate::codec::limits;
 use crate::codec::output::RepairPad;
 use crate::codec::packet::Packet;
 use crate::codec::parity::code::GroupKind;
-use crate::codec::parity::wire::Outgoing;
+use crate::codec::parity::wire::{Numbering, Outgoing, numbering};
 use crate::codec::parity::{Carriage, red};
 use crate::codec::rtp::{self, FIXED_LENGTH, FixedHeader, Header};
 use crate::codec::send::{Departure, MediaStamp, SourcePacket, Step};
@@ -40,6 +40,8 @@ pub struct RepairPacketizer {
     /// Of the latest media packet.
     media: MediaStamp,
     marker: bool,
+    /// The redundant blocks that the next media packet came with.
+    pub carried: Vec<red::Redundant<Vec<u8>>>,
     media_seen: bool,
     /// Repair packets that wait, each with the media's timestamp when it was written.
     waiting: VecDeque<(Written, u32)>,
@@ -92,12 +94,24 @@ impl RepairPacketizer {
     ) {
         let Submission { protects, departure } = submission;
         log_packet!(out.cx, "A repair packet covers {}", parity.levels[0]);
-        let bytes = out.config.format.write(parity);
+        let bytes = match out.config.numbering {
+            Numbering::Libwebrtc => Some(out.config.format.write(parity)),
+            Numbering::DraftText => numbering::write_draft_text(out.config.format, parity),
+        };
+        let Some(bytes) = bytes else {
+            return out.leave_out(
+                protects,
+                "numbering=draft-text cannot name a column of two so far apart; lower l",
+            );
+        };
         let written = Written { bytes, kind: parity.kind, protects };
         let row = matches!(written.kind, GroupKind::Row { .. });
         match out.config.carriage {
             _ if written.bytes.len() >= limits::DATAGRAM => {
-                out.leave_out(written.protects, "their repair packet would not fit a datagram");
+                out.leave_out(
+                    written.protects,
+                    "their repair packet would not fit a datagram; use smaller packets",
+                );
             }
             Carriage::Red { .. } if written.bytes.len() - FIXED_LENGTH > red::MAX_BLOCK => {
                 let why = "a RED block holds 1023 bytes; use smaller packets, or levels=1000:N";
@@ -168,21 +182,17 @@ impl RepairPacketizer {
         seq: u16,
         out: &mut EncodeContext<P>,
     ) -> P {
-        let (config, mut blocks) = (out.config, Vec::new());
+        let (config, mut blocks) = (out.config, std::mem::take(&mut self.carried));
         match config.carriage {
             Carriage::Separate => {}
             Carriage::SharedSequence { .. } => {
                 self.markers_seen |= header.fixed.marker;
                 self.mid_frame = self.markers_seen && !header.fixed.marker;
             }
-            Carriage::Red { .. } => blocks = self.take_blocks(header, out),
+            Carriage::Red { .. } => self.add_blocks(&mut blocks, header, out),
         }
         if let Some(red_pt) = config.carriage.red_pt() {
-            return red::wrap(
-                packet,
-                header,
-                &red::Wrapping { red_pt, seq, block_pt: config.flow.pt, blocks },
-            );
+            return red::wrap(packet, header, &red::Wrapping { red_pt, seq, blocks });
         }
         if seq != header.fixed.seq {
             packet.overwrite(2, &seq.to_be_bytes());
@@ -300,14 +310,17 @@ impl RepairPacketizer {
 
     /// The redundant blocks for a media packet: one, so that a loss costs no more than one, or
     /// more if they are piling up.
-    fn take_blocks<P: Packet>(
+    fn add_blocks<P: Packet>(
         &mut self,
+        blocks: &mut Vec<red::Redundant<Vec<u8>>>,
         header: &Header,
         out: &mut EncodeContext<P>,
-    ) -> Vec<Vec<u8>> {
+    ) {
         let share = out.config.code.repair_packets().div_ceil(out.config.code.period());
-        let wanted = share.max(self.waiting.len().div_ceil(BLOCK_SPREAD));
-        let (mut blocks, mut length) = (Vec::new(), header.length + 1);
+        let wanted = blocks.len() + share.max(self.waiting.len().div_ceil(BLOCK_SPREAD));
+        let mut length = header.length
+            + 1
+            + blocks.iter().map(|block| red::BLOCK_HEADER + block.data.len()).sum::<usize>();
         while blocks.len() < wanted
             && let Some((mut written, timestamp)) = self.waiting.pop_front()
         {
@@ -316,16 +329,20 @@ impl RepairPacketizer {
             if age > red::MAX_AGE.cast_signed() {
                 out.leave_out(
                     written.protects,
-                    "their RED block was over 16383 ticks old when a packet came",
+                    "their RED block was over 16383 ticks old when a packet came; use carriage=separate",
                 );
             } else if length + cost > out.config.mtu {
-                out.leave_out(written.protects, "their RED block would take a packet past mtu");
+                out.leave_out(written.protects, "their RED block would take a packet past mtu; raise that, or use smaller packets");
             } else {
                 length += cost;
                 out.cx.count_repair(cost);
-                blocks.push(written.bytes.split_off(FIXED_LENGTH));
+                // The timestamp offset is zero (RFC 5109 section 10.3).
+                blocks.push(red::Redundant {
+                    pt: out.config.flow.pt,
+                    offset: 0,
+                    data: written.bytes.split_off(FIXED_LENGTH),
+                });
             }
         }
-        blocks
     }
 }

@@ -7,7 +7,8 @@
 //! | `10`           | RFC 8627         | draft-02 offsets, or RFC 8627 retransmission|
 //! | `11`           | none             | a retransmission of either draft            |
 //!
-//! In the last two rows, draft-02 has its SSRC count and three zeros where the others have an SSRC.
+//! In the first two rows, a packet that has neither the drafts' three zeros nor a known SSRC after them
+//! is RFC 8627 with its list left out. In the last two rows, draft-02 has its SSRC count and three zeros where the others have an SSRC.
 
 use super::{Format, payload};
 use crate::codec::rtp::FixedHeader;
@@ -32,7 +33,9 @@ pub fn guess_flexfec(
     let mut reader = payload(packet, fixed)?;
     let (mode, word) = (reader.uint(8)? >> 62, reader.u32()?);
     let like_count = word != 0 && word.trailing_zeros() >= 24;
+    let names_stream = like_count || reader.u32().is_none_or(&is_media);
     Some(match mode {
+        0b00 | 0b01 if !names_stream => Guess::Format(Format::Rfc8627),
         0b00 => Guess::EitherDraft,
         0b01 => Guess::Format(Format::FlexDraft03),
         _ if like_count && is_media(word) => Guess::Ambiguous,

@@ -3,6 +3,7 @@
 mod auto;
 mod flexfec;
 mod flexfec_draft;
+pub mod numbering;
 mod rfc2733;
 mod rfc5109;
 mod rfc8627;
@@ -18,6 +19,7 @@ use smallvec::{SmallVec, smallvec};
 
 pub use auto::{Guess, guess_flexfec};
 pub use flexfec::OutOfBand;
+pub use numbering::Numbering;
 
 use super::code::GroupKind;
 use crate::codec::reader::Reader;

@@ -25,8 +25,9 @@ pub fn read(packet: &[u8], fixed: &FixedHeader) -> Option<Repair> {
         return Some(Repair::Retransmission(packet[whole].to_vec()));
     }
     let (mut csrcs, mut covers) = (Reader::new(packet, FIXED_LENGTH), Covers::new());
-    for _ in 0..fixed.csrc_count() {
-        let (ssrc, base) = (Some(csrcs.u32()?), reader.u16()?);
+    // Some senders that protect one stream leave the list empty.
+    for _ in 0..fixed.csrc_count().max(1) {
+        let (ssrc, base) = (csrcs.u32().filter(|_| fixed.csrc_count() > 0), reader.u16()?);
         let members = match mode {
             MASK => flexfec::read_mask(&mut reader, K::More)?,
             OFFSETS => flexfec::read_offsets(&mut reader, None)?,
@@ -34,9 +35,7 @@ pub fn read(packet: &[u8], fixed: &FixedHeader) -> Option<Repair> {
         };
         covers.push(Cover { ssrc, base, members });
     }
-    if covers.is_empty() {
-        return None;
-    }
+
     Parity::whole(head, covers, &mut reader).map(Repair::Parity)
 }
 pub fn write(parity: &Outgoing, packet: &mut Vec<u8>) {

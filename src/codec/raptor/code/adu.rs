@@ -7,10 +7,11 @@
 //! In schemes 5 and 6 the whole packet is stored, but L leaves out its 12-byte RTP header.
 
 use super::symbols::Shape;
+use crate::codec::extensions::ZeroedExtensions;
 use crate::codec::math::gf256;
 use crate::codec::math::kernel::ALIGNMENT;
 use crate::codec::math::matrix::Matrix;
-use crate::codec::packet::{Bytes, is_zero};
+use crate::codec::packet::{Bytes, Packet, is_zero};
 use crate::codec::raptor::parameters::ADU_HEADER;
 use crate::codec::rtp::FIXED_LENGTH;
 
@@ -26,6 +27,27 @@ pub struct AduPlace {
 pub struct Adu<'a, P> {
     pub place: AduPlace,
     pub packet: &'a P,
+}
+
+/// By ESI, those packets of a block that went into its sums with some header extensions as zero.
+pub struct SummedCopies<P>(Vec<(u32, P)>);
+
+impl<P> Default for SummedCopies<P> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<P: Packet> SummedCopies<P> {
+    pub fn of<'a>(adus: impl Iterator<Item = Adu<'a, P>>, zeroed: &ZeroedExtensions) -> Self {
+        let adus = adus.take_while(|_| !zeroed.is_empty());
+        Self(adus.filter_map(|adu| Some((adu.place.esi, zeroed.apply(adu.packet)?))).collect())
+    }
+
+    pub fn replace<'a>(&'a self, adu: Adu<'a, P>) -> Adu<'a, P> {
+        let found = self.0.binary_search_by_key(&adu.place.esi, |copy| copy.0);
+        Adu { packet: found.map_or(adu.packet, |at| &self.0[at].1), ..adu }
+    }
 }
 
 /// The symbols that are summed in one pass over the repair symbols, which may not fit the L1 cache.
@@ -98,7 +120,8 @@ pub fn header(flow: u8, length: usize, sequenced: bool) -> [u8; ADU_HEADER] {
     [flow, high, low]
 }
 
-/// Adds `factor` times an RTP packet of one symbol to `symbol`. `None` if it does not fit.
+/// Adds `factor` times an RTP packet of one symbol to `symbol`. `None` if it does not fit. F has a
+/// column of its own there, so it does not matter what it was.
 pub fn add_product(symbol: &mut [u8], factor: u8, packet: Bytes) -> Option<()> {
     let (start, rest) =
         symbol.split_at_mut_checked(ADU_HEADER).filter(|(_, rest)| rest.len() >= packet.len())?;

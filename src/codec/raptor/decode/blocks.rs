@@ -145,6 +145,17 @@ impl<P: Packet> Blocks<P> {
         (!self.is_empty() && ahead < MAX_JUMP && number >= earliest).then_some(number)
     }
 
+    /// How far an SBN of `bits` bits lies beyond the latest block; below 0 for earlier ones.
+    pub fn lead(&self, sbn: u16, bits: u32) -> Index {
+        (Index::from(sbn) - (self.end() - 1)) << (64 - bits) >> (64 - bits)
+    }
+
+    /// Whether an SBN lies a little before all blocks that are remembered.
+    pub fn is_just_before(&self, sbn: u16, bits: u32) -> bool {
+        let number = self.end() - 1 + self.lead(sbn, bits);
+        !self.is_empty() && (self.front - MAX_JUMP..self.front).contains(&number)
+    }
+
     /// Releases and forgets all blocks, to go on from `sbn`.
     pub fn restart(&mut self, sbn: u16, cx: &mut Context<P>) -> Index {
         info!(cx, "The source blocks start at number {sbn}");

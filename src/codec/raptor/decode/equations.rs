@@ -10,16 +10,18 @@ use smallvec::{SmallVec, smallvec};
 use super::Few;
 use super::recovery::Refuted;
 use crate::codec::context::Context;
+use crate::codec::extensions::ZeroedExtensions;
 use crate::codec::math::gf256;
 use crate::codec::output::Warning;
-use crate::codec::packet::{Bytes, Packet};
+use crate::codec::packet::{Bytes, Packet, is_zero};
 use crate::codec::raptor::code::adu;
 use crate::codec::raptor::code::generator::Row;
 use crate::codec::raptor::code::symbols::Shape;
+use crate::codec::raptor::parameters::ADU_HEADER;
 use crate::codec::raptor::payload_id::RepairSymbols;
 use crate::codec::receive::{
-    Eliminator, Equation, EquationId, EquationStore, Lookup, Position, Recipe, RecoveredPacket,
-    Streams, Unknown,
+    Eliminator, Equation, EquationId, EquationStore, Exposure, Lookup, Position, Receiver, Recipe,
+    RecoveredPacket, Streams, Unknown,
 };
 use crate::codec::rtp::{Header, Index};
 
@@ -59,16 +61,53 @@ pub struct PlacedSymbol<'a, P> {
     pub base: Position,
 }
 
+/// What a repair packet finds of its block.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum BlockState {
+    Complete,
+    Lacking,
+    /// Some packets are no longer kept.
+    LetGo,
+}
+
+/// Why a recipe has given no packet.
+enum Failure {
+    /// A packet that it needs has gone.
+    Expired,
+    /// A header extension may have put noise into it.
+    InDoubt,
+    Refuted,
+}
+
+impl<P: Packet> PlacedSymbol<'_, P> {
+    /// What is left of the symbol without the `packets` of its complete block, at their places in a
+    /// packet. All zero if they add up.
+    pub fn residue(&self, packets: &[&P], zeroed: &ZeroedExtensions) -> Option<Vec<u8>> {
+        let (row, mut symbol) =
+            (self.shape.rows()?.row(self.repair.id.esi)?, vec![0; self.repair.size]);
+        self.packet.read(|bytes| bytes.copy_to(self.repair.start, &mut symbol));
+        for (&packet, &factor) in packets.iter().zip(&*row).filter(|term| *term.1 != 0) {
+            zeroed
+                .apply(packet)
+                .as_ref()
+                .unwrap_or(packet)
+                .read(|bytes| adu::add_product(&mut symbol, factor, bytes))?;
+        }
+        let lengths_fit = is_zero(symbol.get(1..ADU_HEADER)?);
+        lengths_fit.then(|| symbol.split_off(ADU_HEADER))
+    }
+}
+
 impl<P: Packet> SymbolEquations<P> {
-    /// Stores a repair packet if it can help. Returns true if its block is complete already.
+    /// Stores a repair packet if it can help.
     pub fn add(
         &mut self,
         symbol: &PlacedSymbol<P>,
         streams: &Streams<P>,
         cx: &mut Context<P>,
-    ) -> bool {
+    ) -> BlockState {
         let PlacedSymbol { packet, repair, shape, base } = *symbol;
-        let Some(stream) = streams.get(base.stream) else { return false };
+        let Some(stream) = streams.get(base.stream) else { return BlockState::LetGo };
         let numbers = base.index..base.index + Index::from(shape.sbl);
         let (mut missing, mut spent) = (Few::new(), false);
         for index in numbers.clone() {
@@ -79,17 +118,17 @@ impl<P: Packet> SymbolEquations<P> {
                 Lookup::Gone => {
                     cx.repair_reaches_far = true;
                     cx.reject(Warning::WindowTooShort);
-                    return false;
+                    return BlockState::LetGo;
                 }
             }
         }
         if missing.is_empty() {
-            return !spent;
+            return if spent { BlockState::LetGo } else { BlockState::Complete };
         }
         let Some(row) = shape.rows().and_then(|rows| rows.row(repair.id.esi)).filter(|_| !spent)
         else {
             cx.discard("some packets that it covers are no longer kept");
-            return false;
+            return BlockState::LetGo;
         };
         let unknown = |&index: &Index| {
             let coefficient = row[(index - base.index) as usize];
@@ -103,7 +142,7 @@ impl<P: Packet> SymbolEquations<P> {
         self.changed.push(
             self.store.insert(Equation { unknowns, sum, repair_seq, bytes, since: cx.now }, cx),
         );
-        false
+        BlockState::Lacking
     }
 
     /// A packet is here that equations may lack.
@@ -119,31 +158,35 @@ impl<P: Packet> SymbolEquations<P> {
     /// what they gave was no packet of its stream.
     pub fn settle(
         &mut self,
-        streams: &mut Streams<P>,
+        receiver: &mut Receiver<P>,
         recovered: &mut Few<Position>,
         cx: &mut Context<P>,
     ) -> Result<(), Refuted> {
         let mut verdict = Ok(());
         while let Some(id) = self.changed.pop() {
             for recipe in self.recipes(id, cx) {
-                match self.rebuild(&recipe, streams) {
-                    Ok(Some(packet)) => {
+                match self.rebuild(&recipe, receiver) {
+                    Ok(packet) => {
                         debug!(
                             cx,
                             "Rebuilt {} from repair packets {:?}",
                             packet.header.fixed.id(),
                             recipe.repair_seqs(&self.store)
                         );
-                        streams.recover(recipe.target, packet, cx);
+                        receiver.streams.recover(recipe.target, packet, cx);
                         self.arrived(&recipe.target);
                         recovered.push(recipe.target);
                     }
                     // The oldest equation has outlived its packets, and the newer ones still hold.
-                    Ok(None) => {
+                    Err(Failure::Expired) => {
                         self.store.remove(recipe.ids().min().unwrap_or_default());
                         self.changed.extend(recipe.ids());
                     }
-                    Err(Refuted) => {
+                    Err(Failure::InDoubt) => {
+                        recipe.ids().for_each(|id| self.store.remove(id));
+                        receiver.stamps.hold_back(cx);
+                    }
+                    Err(Failure::Refuted) => {
                         recipe.ids().for_each(|id| self.store.remove(id));
                         verdict = Err(Refuted);
                     }
@@ -171,20 +214,17 @@ impl<P: Packet> SymbolEquations<P> {
         SmallVec::new()
     }
 
-    /// Adds up the recipe's symbols, and takes out the packets that are here. `None` if one of those
-    /// has gone.
+    /// Adds up the recipe's symbols, and takes out the packets that are here.
     fn rebuild(
         &self,
         recipe: &Recipe,
-        streams: &Streams<P>,
-    ) -> Result<Option<RecoveredPacket<P>>, Refuted> {
+        receiver: &Receiver<P>,
+    ) -> Result<RecoveredPacket<P>, Failure> {
         let sums =
             recipe.weights.iter().map(|&(id, weight)| Some((&self.store.get(id)?.sum, weight)));
-        let Some((sums, stream)) =
-            sums.collect::<Option<Few<_>>>().zip(streams.get(recipe.target.stream))
-        else {
-            return Ok(None);
-        };
+        let sums = sums.collect::<Option<Few<_>>>().ok_or(Failure::Expired)?;
+        let (stream, stamps) =
+            (receiver.streams.get(recipe.target.stream).ok_or(Failure::Expired)?, &receiver.stamps);
         let first = sums.iter().map(|(sum, _)| sum.numbers.start).min().unwrap_or_default();
         let end = sums.iter().map(|(sum, _)| sum.numbers.end).max().unwrap_or_default();
         let size = sums.iter().map(|(sum, _)| sum.symbol.len()).max().unwrap_or_default();
@@ -203,18 +243,28 @@ impl<P: Packet> SymbolEquations<P> {
                 });
             });
         }
+        let mut exposure = Exposure::default();
         for (index, factor) in
             (first..).zip(factors).filter(|term| term.1 != 0 && term.0 != recipe.target.index)
         {
-            let Lookup::Present(_, packet) = stream.lookup(index) else { return Ok(None) };
-            packet.read(|bytes| adu::add_product(&mut symbol, factor, bytes)).ok_or(Refuted)?;
+            let Lookup::Present(_, packet) = stream.lookup(index) else {
+                return Err(Failure::Expired);
+            };
+            let added = stamps.zeroed.apply(packet).as_ref().unwrap_or(packet).read(|bytes| {
+                stamps.expose(bytes, &mut exposure);
+                adu::add_product(&mut symbol, factor, bytes)
+            });
+            added.ok_or(Failure::Refuted)?;
+        }
+        if !symbol.get_mut(ADU_HEADER..).is_none_or(|packet| stamps.clean(packet, &exposure)) {
+            return Err(Failure::InDoubt);
         }
 
         let packet =
             adu::read_header(&symbol, true).and_then(|(_, length)| adu::extract(&symbol, length));
-        let packet = packet.ok_or(Refuted)?;
+        let packet = packet.ok_or(Failure::Refuted)?;
         let header = Header::parse(Bytes::one(&packet));
         let header = header.filter(|header| header.fixed.id() == stream.id(recipe.target.index));
-        Ok(Some(RecoveredPacket::whole(P::from_vec(packet), header.ok_or(Refuted)?)))
+        Ok(RecoveredPacket::whole(P::from_vec(packet), header.ok_or(Failure::Refuted)?))
     }
 }

@@ -1,22 +1,36 @@
 //! The decoder of schemes 1 to 4: strips the source payload ID, and recovers datagrams of any flow.
 
 use super::blocks::{Blocks, SymbolPlace};
-use super::recovery::{BlockView, MISMATCH, Recovery};
+use super::recovery::{self, BlockView, MISMATCH, Recovery};
 use super::repair_set::RepairSet;
 use crate::codec::context::{Arrival, Codec, Context, InputPad};
 use crate::codec::output::Warning;
 use crate::codec::packet::{Bytes, Packet};
 use crate::codec::raptor::DecoderConfig;
-use crate::codec::raptor::code::adu::{Adu, AduPlace};
+use crate::codec::raptor::code::adu::{Adu, AduPlace, SummedCopies};
 use crate::codec::raptor::code::symbols::Shape;
 use crate::codec::raptor::payload_id::{RepairSymbols, TRAILER};
-use crate::codec::receive::{self, MissingRepairDetector, Release, Slot, SlotState, Window};
+use crate::codec::receive::{
+    self, MissingRepairDetector, Release, ReplayDetector, Slot, SlotState, StampLearner, Window,
+};
 use crate::codec::rtp::{FixedHeader, Index, PADDING, PacketName};
 use crate::codec::time::Nanos;
 use crate::codec::{Scheme, limits};
 
-/// So many packets in a row for blocks that are over are a sender that started again.
-const REPLAY: u32 = 64;
+/// A packet that lies more blocks ahead than this is believed only with a second one.
+const NEAR: Index = 2;
+
+/// What a source packet is to the blocks that are here.
+enum Placement {
+    In(Index),
+    Duplicate,
+    /// From before all that is remembered.
+    TooOld,
+    /// Far ahead, in this block.
+    Leap(Index),
+    /// A stray, or the first of a sender that has started again.
+    Odd,
+}
 
 /// The source payload ID behind a packet: its source block number, and its first symbol there.
 #[derive(Clone, Copy)]
@@ -47,6 +61,7 @@ fn fingerprint(bytes: Bytes, length: usize) -> u32 {
 
 struct View<'a, P> {
     window: &'a Window<P>,
+    copies: SummedCopies<P>,
     longest: u32,
     missing: Vec<u32>,
 }
@@ -58,10 +73,10 @@ impl<P: Packet> BlockView<P> for View<'_, P> {
 
     fn adus(&self) -> impl Iterator<Item = Adu<'_, P>> {
         self.window.iter().filter_map(|(esi, slot)| {
-            Some(Adu {
+            Some(self.copies.replace(Adu {
                 place: AduPlace { esi: esi as u32, flow: slot.flow },
                 packet: slot.whole()?,
-            })
+            }))
         })
     }
 
@@ -87,7 +102,12 @@ pub struct Decoder<P> {
     blocks: Blocks<P>,
     recovery: Recovery,
     detector: MissingRepairDetector,
-    stale_in_a_row: u32,
+    stamps: StampLearner,
+    replay: ReplayDetector,
+    /// When a packet last came for a block that is not over.
+    last_new: Nanos,
+    /// A packet that did not fit, until the next shows whether it was a stray.
+    parked: Option<(SourceId, Slot<P>)>,
 }
 
 impl<P: Packet> Decoder<P> {
@@ -96,7 +116,10 @@ impl<P: Packet> Decoder<P> {
             blocks: Blocks::new(config.ordered),
             recovery: Recovery::default(),
             detector: MissingRepairDetector::default(),
-            stale_in_a_row: 0,
+            stamps: StampLearner::new(config.extensions.clone()),
+            replay: ReplayDetector::default(),
+            last_new: 0,
+            parked: None,
             config,
         }
     }
@@ -131,44 +154,112 @@ impl<P: Packet> Decoder<P> {
         }
     }
 
-    /// The block for a source packet; `None` for a duplicate.
-    fn place(
-        &mut self,
-        id: SourceId,
-        symbols: u32,
-        fingerprint: u32,
-        cx: &mut Context<P>,
-    ) -> Option<Index> {
-        let SourceId { sbn, esi } = id;
-        let number = self.locate(sbn).filter(|_| self.stale_in_a_row < REPLAY);
-        let stale = number
-            .is_some_and(|n| self.blocks.get(n).is_some() && self.blocks.live_mut(n).is_none());
-        self.stale_in_a_row = if stale { self.stale_in_a_row + 1 } else { 0 };
-        let Some(number) = number else { return Some(self.blocks.restart(sbn, cx)) };
-        let Some(block) = self.blocks.get(number) else { return Some(number) };
-
+    fn place(&self, id: SourceId, slot: &Slot<P>) -> Placement {
+        let (SourceId { sbn, esi }, parameters) = (id, &self.config.parameters);
+        let (symbols, bits) =
+            (parameters.symbols(slot.length as usize), parameters.payload_id.sbn_bits());
+        let Some(number) = self.locate(sbn) else {
+            return if self.blocks.is_just_before(sbn, bits) {
+                Placement::TooOld
+            } else {
+                Placement::Odd
+            };
+        };
+        let Some(block) = self.blocks.get(number) else {
+            return if self.blocks.lead(sbn, bits) > NEAR {
+                Placement::Leap(number)
+            } else {
+                Placement::In(number)
+            };
+        };
         let slots = (esi..esi + symbols).map(|esi| block.window.get(esi.into()));
         let free = slots.flatten().all(|slot| slot.state == SlotState::Missing);
         match block.window.get(esi.into()) {
-            Some(slot) if slot.fingerprint == fingerprint => None,
-            _ if free && block.length.is_none_or(|length| esi + symbols <= length) => Some(number),
-            // With the right T, packets never run into each other.
-            slot => {
-                if slot.is_none_or(|slot| slot.fingerprint == 0) {
-                    cx.warn(MISMATCH);
-                }
-                Some(self.blocks.restart(sbn, cx))
+            Some(other) if other.fingerprint == slot.fingerprint => Placement::Duplicate,
+            _ if free && block.length.is_none_or(|length| esi + symbols <= length) => {
+                Placement::In(number)
             }
+            _ => Placement::Odd,
         }
     }
 
     fn handle_source(&mut self, id: SourceId, slot: Slot<P>, cx: &mut Context<P>) {
-        let symbols = self.config.parameters.symbols(slot.length as usize);
-        let Some(number) = self.place(id, symbols, slot.fingerprint, cx) else {
-            debug!(cx, "Dropped symbol {} of block {}: it is here already", id.esi, id.sbn);
-            cx.stats.duplicates += 1;
-            return;
+        let placement = match self.place(id, &slot) {
+            // After an outage, the block numbers may have gone round.
+            Placement::TooOld if self.last_new + limits::HISTORY_TIME < cx.now => Placement::Odd,
+            placement => placement,
         };
+        let is_old = self.locate(id.sbn).is_none_or(|number| {
+            self.blocks.get(number).is_some() && self.blocks.live_mut(number).is_none()
+        });
+        match placement {
+            Placement::In(number) => {
+                if !is_old {
+                    self.last_new = cx.now;
+                    self.replay.note_new(cx.now);
+                    self.settle_parked(cx);
+                }
+                self.insert(number, id, slot, cx);
+            }
+            Placement::Duplicate | Placement::TooOld if is_old && self.replay.note_old(cx.now) => {
+                self.restart(id, slot, cx)
+            }
+            Placement::Duplicate => {
+                debug!(cx, "Dropped symbol {} of block {}: it is here already", id.esi, id.sbn);
+                cx.stats.duplicates += 1;
+            }
+            Placement::TooOld => cx.stats.late += 1,
+            Placement::Odd if self.blocks.is_empty() => self.restart(id, slot, cx),
+            _ if self
+                .parked
+                .as_ref()
+                .is_some_and(|parked| parked.1.fingerprint == slot.fingerprint) =>
+            {
+                cx.stats.duplicates += 1
+            }
+            _ if self.parked.is_none() => {
+                self.parked = Some((id, slot));
+                cx.wake_at(cx.now + cx.window);
+            }
+            _ => {
+                self.believe_parked(cx);
+                self.handle_source(id, slot, cx);
+            }
+        }
+    }
+
+    /// The stream goes on as it was. So the parked packet was a stray, unless it was only a little early.
+    fn settle_parked(&mut self, cx: &mut Context<P>) {
+        let Some((id, slot)) = self.parked.take() else { return };
+        match self.place(id, &slot) {
+            Placement::In(number) => self.insert(number, id, slot, cx),
+            Placement::Leap(_) if slot.since + cx.window / 2 > cx.now => {
+                self.parked = Some((id, slot))
+            }
+            _ => {
+                debug!(cx, "Dropped symbol {} of block {} as a stray", id.esi, id.sbn);
+                cx.stats.late += 1;
+            }
+        }
+    }
+
+    fn believe_parked(&mut self, cx: &mut Context<P>) {
+        let Some((id, slot)) = self.parked.take() else { return };
+        match self.place(id, &slot) {
+            Placement::In(number) | Placement::Leap(number) => self.insert(number, id, slot, cx),
+            Placement::Duplicate => cx.stats.duplicates += 1,
+            _ => self.restart(id, slot, cx),
+        }
+    }
+
+    fn restart(&mut self, id: SourceId, slot: Slot<P>, cx: &mut Context<P>) {
+        self.replay = ReplayDetector::default();
+        let number = self.blocks.restart(id.sbn, cx);
+        self.insert(number, id, slot, cx);
+    }
+
+    fn insert(&mut self, number: Index, id: SourceId, slot: Slot<P>, cx: &mut Context<P>) {
+        let symbols = self.config.parameters.symbols(slot.length as usize);
         self.blocks.reach(number, cx);
         self.blocks.insert(SymbolPlace { block: number, esi: id.esi }, symbols, slot, cx);
         self.attempt(number, cx);
@@ -180,6 +271,9 @@ impl<P: Packet> Decoder<P> {
         let Some(repair) = packet.read(|bytes| RepairSymbols::read(&parameters, bytes)) else {
             return cx.reject(MISMATCH);
         };
+        if self.parked.as_ref().is_some_and(|(id, _)| id.sbn == repair.id.block) {
+            self.believe_parked(cx);
+        }
         let number = match self.locate(repair.id.block) {
             None if self.blocks.is_empty() => self.blocks.restart(repair.id.block, cx),
             Some(number) => number,
@@ -193,7 +287,12 @@ impl<P: Packet> Decoder<P> {
         );
         self.blocks.reach(number, cx);
         let Some(block) = self.blocks.live_mut(number) else {
-            return cx.reject(Warning::WindowTooShort);
+            let lacked = self.blocks.get(number).is_some_and(|block| block.length.is_none());
+            return if lacked {
+                cx.reject(Warning::WindowTooShort)
+            } else {
+                cx.discard("its block is over")
+            };
         };
         let shape = Shape::new(&parameters, repair.id.sbl, repair.size);
         if block.window.len() > shape.sbl as usize
@@ -204,7 +303,7 @@ impl<P: Packet> Decoder<P> {
         block.length = Some(shape.sbl);
         block.window.reach(Index::from(shape.sbl) - 1, cx);
         cx.widest_span = cx.widest_span.max((shape.sbl / repair.count) as usize);
-        if block.symbols == shape.sbl && !self.recovery.wants_proof() {
+        if block.symbols == shape.sbl && !self.recovery.wants_proof() && !self.stamps.is_curious() {
             return;
         }
         let set = block.set.get_or_insert_with(|| RepairSet::new(shape));
@@ -225,11 +324,20 @@ impl<P: Packet> Decoder<P> {
             return;
         }
         let missing = block.window.iter().filter(|(_, slot)| slot.state == SlotState::Missing);
-        let view = View {
+        let mut view = View {
             window: &block.window,
+            copies: SummedCopies::default(),
             longest: block.longest,
             missing: missing.map(|(esi, _)| esi as u32).collect(),
         };
+        if view.missing.is_empty() && self.stamps.is_curious() {
+            recovery::learn_extensions(&mut self.stamps, set, &view.adus().collect::<Vec<_>>());
+            self.stamps.publish(cx);
+        } else if !view.missing.is_empty() && recovery::is_exposed(&self.stamps, view.adus()) {
+            block.set = None;
+            return self.stamps.hold_back(cx);
+        }
+        view.copies = SummedCopies::of(view.adus(), &self.stamps.zeroed);
         let Ok(found) = self.recovery.recover(set, &view, cx) else {
             block.set = None;
             return;
@@ -281,10 +389,14 @@ impl<P: Packet> Codec<P> for Decoder<P> {
         {
             self.detector.media(fixed.pt, cx);
         }
+        if cx.stats.media_packets == 0 {
+            self.stamps.publish(cx);
+        }
         match class {
             Class::Source { id, length, fingerprint } => {
                 cx.count_media(length);
                 let packet = packet.reframe(&[], 0..length, &[]);
+                self.stamps.note(&packet, cx);
                 let slot = Slot::holding(SlotState::Received, packet, length, fingerprint, cx.now);
                 self.handle_source(id, Slot { flow, ..slot }, cx);
             }
@@ -299,10 +411,15 @@ impl<P: Packet> Codec<P> for Decoder<P> {
     }
 
     fn handle_timeout(&mut self, cx: &mut Context<P>) {
+        match self.parked.as_ref().map(|(_, slot)| slot.since + cx.window) {
+            Some(due) if due > cx.now => cx.wake_at(due),
+            _ => self.believe_parked(cx),
+        }
         self.settle(cx);
     }
 
     fn drain(&mut self, cx: &mut Context<P>) {
+        self.believe_parked(cx);
         self.blocks.drain(cx);
     }
 
@@ -316,6 +433,9 @@ impl<P: Packet> Codec<P> for Decoder<P> {
                 if config.ordered != self.config.ordered {
                     self.blocks.drain(cx);
                     self.blocks.ordered = config.ordered;
+                }
+                if config.extensions != self.config.extensions {
+                    self.stamps = StampLearner::new(config.extensions.clone());
                 }
                 self.config = config.clone();
                 true

@@ -7,6 +7,7 @@
 
 use super::repair_set::{RepairSet, Solution, Workspace};
 use crate::codec::context::Context;
+use crate::codec::extensions;
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::raptor::code::adu::{self, Adu, AduPlace};
@@ -14,10 +15,11 @@ use crate::codec::raptor::code::selection;
 use crate::codec::raptor::parameters::ADU_HEADER;
 use crate::codec::raptor::payload_id::RepairSymbols;
 use crate::codec::raptor::{Fountain, Parameters};
+use crate::codec::receive::{Exposure, StampLearner};
 
 pub const MISMATCH: Warning = Warning::Mismatch(
     "they do not fit the media with these settings; check that scheme, symbol-size, kmax, \
-     payload-id, repair-rtp, compat and pt are the encoder's",
+     payload-id, repair-rtp, compat, flow-id, zero-extensions and pt are the encoder's",
 );
 
 /// So many blocks in a row that never come near to being solved are being misread.
@@ -67,12 +69,19 @@ pub struct Recovery {
     proof: Proof,
     /// A repair packet has shown the parameters to be right.
     plausible: bool,
+    /// The flow id has been shown to be the encoder's. That matters only where a packet of scheme 5 or 6
+    /// takes several symbols: a wrong id then spoils a byte in each.
+    flow_id_known: bool,
+    flow_id_matters: bool,
     fruitless: u32,
 }
 
 impl Recovery {
     /// Looks at a repair packet for signs of its encoder's parameters.
     pub fn observe(&mut self, parameters: &Parameters, repair: &RepairSymbols) {
+        // An id other than 0 has been told.
+        self.flow_id_matters |=
+            parameters.is_sequenced() && repair.count > 1 && parameters.flow_id == 0;
         if self.proof != Proof::Unproven {
             return;
         }
@@ -89,12 +98,21 @@ impl Recovery {
 
     /// Whether even a block that lost nothing is of use, to prove the parameters.
     pub fn wants_proof(&self) -> bool {
-        self.proof != Proof::Proven
+        self.proof != Proof::Proven || self.doubts_flow_id()
+    }
+
+    fn doubts_flow_id(&self) -> bool {
+        self.flow_id_matters && !self.flow_id_known
     }
 
     /// Whether a packet may come out with no spare repair symbol to confirm it.
     pub fn is_trusted(&self) -> bool {
         self.proof == Proof::Proven || (self.proof == Proof::Unproven && self.plausible)
+    }
+
+    /// A complete block has given its repair symbol.
+    pub fn confirm(&mut self) {
+        self.proof = Proof::Proven;
     }
 
     /// Repair symbols have not added up. One bad packet does not undo a proof.
@@ -113,6 +131,8 @@ impl Recovery {
             if self.wants_proof() && set.len() > 0 {
                 let confirmed = set.confirms(0, sources.adus(), &mut self.workspace);
                 self.judge(confirmed, set, cx)?;
+                self.flow_id_known |= self.doubts_flow_id()
+                    && !set.confirms(0, sources.adus().map(with_other_id), &mut self.workspace);
             }
             return Ok(Vec::new());
         }
@@ -136,6 +156,25 @@ impl Recovery {
             && found.iter().all(is_short)
         {
             return Ok(Vec::new());
+        }
+        // F has come back as expected. That shows nothing if another id would come back just as well.
+        if self.doubts_flow_id() && sources.adus().next().is_some() {
+            let trial = set.solve(
+                sources.missing(),
+                sources.adus().map(with_other_id),
+                false,
+                &mut self.workspace,
+            );
+            let flow_at = |trial: &Solution, esi| {
+                Some(trial.bytes[trial.esis.binary_search(&esi).ok()? * set.shape.size])
+            };
+            let conclusive = |trial: Solution| {
+                found.iter().any(|found| flow_at(&trial, found.esi) != Some(found.flow ^ 1))
+            };
+            self.flow_id_known = trial.is_some_and(conclusive);
+            if !self.flow_id_known {
+                return Ok(Vec::new());
+            }
         }
         if let Some(spare) = solution.spare.filter(|_| self.wants_proof()) {
             let adus = found.iter().map(|Found { esi, flow, packet }| Adu {
@@ -171,6 +210,42 @@ impl Recovery {
             cx.warn(MISMATCH);
         }
     }
+}
+
+fn with_other_id<P>(adu: Adu<P>) -> Adu<P> {
+    Adu { place: AduPlace { flow: adu.place.flow ^ 1, ..adu.place }, ..adu }
+}
+
+/// Learns from the complete block `adus` which header extensions went into `set` as zero. Returns false
+/// if no reading adds up.
+pub fn learn_extensions<P: Packet>(
+    stamps: &mut StampLearner,
+    set: &RepairSet<P>,
+    adus: &[Adu<P>],
+) -> bool {
+    let elements: Vec<_> =
+        adus.iter().flat_map(|adu| adu.packet.read(extensions::in_packet)).collect();
+    stamps.learn(&elements, |zeroed| {
+        let copies: Vec<_> = adus.iter().map(|adu| zeroed.apply(adu.packet)).collect();
+        let summed = adus
+            .iter()
+            .zip(&copies)
+            .map(|(adu, copy)| Adu { packet: copy.as_ref().unwrap_or(adu.packet), ..*adu });
+        vec![u8::from(!set.confirms(0, summed, &mut Workspace::default()))]
+    })
+}
+
+/// Whether the packets `adus` may have extension values that did not go into the sums. Where a packet can
+/// take several symbols, those would spoil any part of a rebuilt one.
+pub fn is_exposed<'a, P: Packet>(
+    stamps: &StampLearner,
+    adus: impl Iterator<Item = Adu<'a, P>>,
+) -> bool {
+    let mut exposure = Exposure::default();
+    if stamps.is_wary() {
+        adus.for_each(|adu| adu.packet.read(|bytes| stamps.expose(bytes, &mut exposure)));
+    }
+    !exposure.is_clear()
 }
 
 /// The whole packets in a solution. `None` if one of them fails its checks.

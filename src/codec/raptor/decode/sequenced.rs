@@ -7,19 +7,20 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::Few;
-use super::equations::{self, PlacedSymbol, SymbolEquations};
-use super::recovery::{BlockView, MISMATCH, Recovery};
+use super::equations::{self, BlockState, PlacedSymbol, SymbolEquations};
+use super::recovery::{self, BlockView, MISMATCH, Recovery};
 use super::repair_set::RepairSet;
 use crate::codec::context::{Arrival, Codec, Context, InputPad};
+use crate::codec::extensions;
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::raptor::DecoderConfig;
-use crate::codec::raptor::code::adu::{Adu, AduPlace};
+use crate::codec::raptor::code::adu::{Adu, AduPlace, SummedCopies};
 use crate::codec::raptor::code::symbols::Shape;
 use crate::codec::raptor::payload_id::RepairSymbols;
 use crate::codec::receive::{
-    self, Claim, Delivery, Lookup, PacketClass, Position, Receiver, RecoveredPacket, StreamId,
-    Streams,
+    self, Claim, Delivery, Lookup, PacketClass, Position, Receiver, RecoveredPacket, StampLearner,
+    StreamId, Streams,
 };
 use crate::codec::rtp::{Header, Index, PacketId, PayloadTypes, overlap};
 use crate::codec::send::SsrcRule;
@@ -62,6 +63,8 @@ impl<P: Packet> PendingBlock<P> {
 
 struct View<'a, P> {
     streams: &'a Streams<P>,
+    copies: SummedCopies<P>,
+    flow_id: u8,
     key: &'a Key,
     ssrc: u32,
     per_packet: u32,
@@ -76,12 +79,12 @@ impl<P: Packet> BlockView<P> for View<'_, P> {
     fn adus(&self) -> impl Iterator<Item = Adu<'_, P>> {
         let esis = (0..).step_by(self.per_packet as usize);
         self.key.packets.clone().zip(esis).filter_map(|(index, esi)| {
-            match self.streams.lookup(Position { stream: self.key.stream, index }) {
-                Lookup::Present(_, packet) => {
-                    Some(Adu { place: AduPlace { esi, flow: 0 }, packet })
-                }
-                _ => None,
-            }
+            let Lookup::Present(_, packet) =
+                self.streams.lookup(Position { stream: self.key.stream, index })
+            else {
+                return None;
+            };
+            Some(self.copies.replace(Adu { place: AduPlace { esi, flow: self.flow_id }, packet }))
         })
     }
 
@@ -97,9 +100,10 @@ impl<P: Packet> BlockView<P> for View<'_, P> {
         esi.is_multiple_of(self.per_packet)
     }
 
-    fn expects(&self, esi: u32, _flow: u8, packet: &[u8]) -> bool {
+    fn expects(&self, esi: u32, flow: u8, packet: &[u8]) -> bool {
         let seq = (self.key.packets.start + Index::from(esi / self.per_packet)) as u16;
-        let header = Header::parse(crate::codec::Bytes::one(packet));
+        let header = Header::parse(crate::codec::Bytes::one(packet))
+            .filter(|_| self.per_packet == 1 || flow == self.flow_id);
         header.is_some_and(|header| (header.fixed.ssrc, header.fixed.seq) == (self.ssrc, seq))
     }
 }
@@ -114,6 +118,8 @@ pub struct Decoder<P> {
     done: VecDeque<Key>,
     /// Blocks have been seen to share packets, as those of several repair flows do.
     shared: bool,
+    /// The block of the latest equation, and whether it had none of the packets of the one before.
+    latest: Option<(Key, bool)>,
 }
 
 fn delivery(config: &DecoderConfig) -> Delivery {
@@ -123,12 +129,13 @@ fn delivery(config: &DecoderConfig) -> Delivery {
 impl<P: Packet> Decoder<P> {
     pub fn new(config: DecoderConfig) -> Self {
         Self {
-            receiver: Receiver::new(delivery(&config)),
+            receiver: Receiver::new(delivery(&config), config.extensions.clone()),
             recovery: Recovery::default(),
             equations: SymbolEquations::default(),
             blocks: VecDeque::new(),
             done: VecDeque::new(),
             shared: false,
+            latest: None,
             config,
         }
     }
@@ -141,6 +148,7 @@ impl<P: Packet> Decoder<P> {
         let claim = Claim {
             pad,
             ssrc: repair.header.map_or(0, |header| header.ssrc),
+            seq: repair.header.map_or(0, |header| header.seq),
             ssrc_rule: SsrcRule::Own,
             base: repair.id.block,
             checked: true,
@@ -158,20 +166,89 @@ impl<P: Packet> Decoder<P> {
         };
         let shape = Shape::new(&parameters, repair.id.sbl, repair.size);
         self.recovery.observe(&parameters, &repair);
-        let is_equation = repair.count == 1 && shape.sbl <= equations::MAX_SPAN;
-        self.shared |= is_equation;
-        if is_equation && self.recovery.is_trusted() {
-            let symbol = PlacedSymbol { packet: &packet, repair: &repair, shape, base };
-            let complete = self.equations.add(&symbol, &self.receiver.streams, cx);
-            self.spread(Few::new(), cx);
-            self.receiver.streams.sweep(base.stream, cx);
-            if !(complete && self.recovery.wants_proof()) {
-                return;
-            }
-        }
         let key =
             Key { stream: base.stream, packets: base.index..base.index + span as Index, shape };
-        self.add_to_block(key, &packet, &repair, cx);
+        let symbol = PlacedSymbol { packet: &packet, repair: &repair, shape, base };
+        let fits_equation = repair.count == 1 && shape.sbl <= equations::MAX_SPAN;
+        if fits_equation && self.recovery.is_trusted() {
+            self.add_equation(key, &symbol, cx);
+        } else {
+            self.learn_from(&key, &symbol, cx);
+            self.add_to_block(key, &packet, &repair, cx);
+        }
+    }
+
+    fn add_equation(&mut self, key: Key, symbol: &PlacedSymbol<P>, cx: &mut Context<P>) {
+        let state = self.equations.add(symbol, &self.receiver.streams, cx);
+        let apart = match &self.latest {
+            Some((latest, apart)) if *latest == key => *apart,
+            Some((latest, _)) => {
+                self.shared |= latest.overlaps(&key) || state == BlockState::LetGo;
+                latest.stream == key.stream
+            }
+            None => false,
+        };
+        match state {
+            BlockState::Complete => {
+                match self.learn_from(&key, symbol, cx) {
+                    Some(true) => self.recovery.confirm(),
+                    Some(false) => self.refute(cx),
+                    None => {}
+                }
+                // Packets that are in no other block are of no more use, and go while they are in the cache.
+                if apart && !self.shared {
+                    self.receiver.streams.spend(key.stream, key.packets.clone(), cx);
+                }
+            }
+            BlockState::Lacking => self.spread(Few::new(), cx),
+            BlockState::LetGo => {}
+        }
+        self.receiver.streams.sweep(key.stream, cx);
+        self.latest = Some((key, apart));
+    }
+
+    fn refute(&mut self, cx: &mut Context<P>) {
+        self.recovery.doubt();
+        cx.reject(MISMATCH);
+    }
+
+    /// Says whether a repair packet adds up with its block, if that is complete and anything can be
+    /// learnt from it.
+    fn learn_from(
+        &mut self,
+        key: &Key,
+        symbol: &PlacedSymbol<P>,
+        cx: &mut Context<P>,
+    ) -> Option<bool> {
+        let (Receiver { streams, stamps, .. }, wants_proof) =
+            (&mut self.receiver, self.recovery.wants_proof());
+        (wants_proof || stamps.is_curious()).then_some(())?;
+        let present = |index| match streams.lookup(Position { stream: key.stream, index }) {
+            Lookup::Present(_, packet) => Some(packet),
+            _ => None,
+        };
+        let packets: Vec<_> = key.packets.clone().map(present).collect::<Option<_>>()?;
+        let is_single = symbol.repair.count == 1 && key.shape.sbl <= equations::MAX_SPAN;
+        let curious =
+            packets.iter().any(|packet| packet.read(|bytes| stamps.is_curious_about(bytes)));
+        (curious || (wants_proof && is_single)).then_some(())?;
+
+        let adds_up = if is_single {
+            let elements: Vec<_> =
+                packets.iter().flat_map(|packet| packet.read(extensions::in_packet)).collect();
+            stamps.learn(&elements, |zeroed| symbol.residue(&packets, zeroed).unwrap_or(vec![1]))
+        } else {
+            let (mut set, flow) = (RepairSet::new(key.shape), self.config.parameters.flow_id);
+            set.add(symbol.packet, symbol.repair);
+            let esis = (0..).step_by(symbol.repair.count as usize);
+            let adus: Vec<_> = esis
+                .zip(packets)
+                .map(|(esi, packet)| Adu { place: AduPlace { esi, flow }, packet })
+                .collect();
+            recovery::learn_extensions(stamps, &set, &adus)
+        };
+        stamps.publish(cx);
+        Some(adds_up)
     }
 
     fn add_to_block(&mut self, key: Key, packet: &P, repair: &RepairSymbols, cx: &mut Context<P>) {
@@ -253,8 +330,10 @@ impl<P: Packet> Decoder<P> {
             let first = (index - key.packets.start) as u32 * per_packet;
             first..first + per_packet
         };
-        let view = View {
+        let mut view = View {
             streams: &self.receiver.streams,
+            copies: SummedCopies::default(),
+            flow_id: self.config.parameters.flow_id,
             key,
             ssrc: self.receiver.streams.get(key.stream).map_or(0, |stream| stream.ssrc),
             per_packet,
@@ -263,6 +342,14 @@ impl<P: Packet> Decoder<P> {
         let base = Position { stream: key.stream, index: key.packets.start };
         let first = self.receiver.streams.lookup(base);
         let expired = matches!(first, Lookup::Gone | Lookup::Spent(_));
+        if recovery::is_exposed(&self.receiver.stamps, view.adus()) {
+            if !block.missing.is_empty() {
+                self.receiver.stamps.hold_back(cx);
+            }
+            self.blocks.remove(at);
+            return Few::new();
+        }
+        view.copies = SummedCopies::of(view.adus(), &self.receiver.stamps.zeroed);
         let found =
             (!expired).then(|| self.recovery.recover(&mut block.set, &view, cx).ok()).flatten();
         let Some(found) = found else {
@@ -299,9 +386,8 @@ impl<P: Packet> Decoder<P> {
         let mut changed = Vec::new();
         loop {
             arrived.iter().for_each(|position| self.equations.arrived(position));
-            if self.equations.settle(&mut self.receiver.streams, &mut arrived, cx).is_err() {
-                self.recovery.doubt();
-                cx.reject(MISMATCH);
+            if self.equations.settle(&mut self.receiver, &mut arrived, cx).is_err() {
+                self.refute(cx);
             }
             for block in &mut self.blocks {
                 let before = block.missing.len();
@@ -377,6 +463,10 @@ impl<P: Packet> Codec<P> for Decoder<P> {
             self.recovery = Recovery::default();
             self.equations = SymbolEquations::default();
             self.blocks.clear();
+        }
+        if config.extensions != self.config.extensions {
+            self.receiver.stamps = StampLearner::new(config.extensions.clone());
+            self.receiver.stamps.publish(cx);
         }
         self.receiver.streams.set_delivery(delivery(config), cx);
         self.config = config.clone();

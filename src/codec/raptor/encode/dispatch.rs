@@ -89,12 +89,14 @@ impl<P> EncodeContext<'_, P> {
     fn emit(&mut self, Unsent { mut bytes, media, last }: Unsent) {
         let (config, pad) = (self.config, self.config.flow.pad(false));
         if config.parameters.repair_rtp {
-            let route = RepairRoute { ssrc_rule: SsrcRule::Own, pad, media };
+            let route = RepairRoute { ssrc_rule: SsrcRule::Own, pad, media, alone: false };
             let mut fixed = self.dispatch.flows.next_header(&config.flow, &route, self.cx);
             fixed.marker = last;
             fixed.write(&mut bytes);
         } else if pad == RepairPad::None {
-            return self.cx.warn(Warning::Unprotected("bare repair packets need a fec_%u pad"));
+            return self.cx.warn(Warning::Unprotected(
+                "bare repair packets need a fec_%u pad; link one, or set repair-rtp=true",
+            ));
         }
         let (repair, media) = (bytes.len(), self.dispatch.longest_media);
         let known = self.cx.stats.media_packets >= SAMPLE || media > SAFE_LENGTH;

@@ -42,6 +42,9 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         out.cx.count_media(length);
         out.dispatch.note_media(length);
         let first = out.cx.stats.media_packets == 1;
+        if first {
+            out.cx.first_seq = fixed.map_or(0, |fixed| fixed.seq);
+        }
         if first && parameters.repair_rtp && fixed.is_some_and(|fixed| fixed.pt == pt) {
             // A datagram that is not RTP can look like it, so this cannot be an error.
             out.cx.warn(Warning::PayloadTypeClash { pt, from_the_start: false });
@@ -57,8 +60,10 @@ impl<P: Packet> Codec<P> for Encoder<P> {
             let timestamp = fixed.map_or(clock, |fixed| fixed.timestamp);
             protection.media = MediaStamp { ssrc, timestamp };
             esi = protection.block.next_esi();
-            ends = packet
-                .read(|bytes| protection.add(&Datagram { packet: &packet, bytes, flow }, &mut out));
+            let zeroed = out.config.zeroed.apply(&packet);
+            let summed = zeroed.as_ref().unwrap_or(&packet);
+            ends = summed
+                .read(|bytes| protection.add(&Datagram { packet: summed, bytes, flow }, &mut out));
         } else {
             out.cx.stats.unprotected += 1;
             out.cx.warn(TOO_LARGE);

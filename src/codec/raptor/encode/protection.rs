@@ -10,8 +10,9 @@ use crate::codec::time::Nanos;
 /// The longest block under a budget. Longer ones gain little and cost more for each packet.
 const BUDGET_PACKETS: usize = 128;
 
-pub const TOO_LARGE: Warning =
-    Warning::Unprotected("they are too large for a block of kmax symbols or for one repair packet");
+pub const TOO_LARGE: Warning = Warning::Unprotected(
+    "they are too large for a block of kmax symbols or for one repair packet; raise symbol-size or kmax",
+);
 
 pub struct RaptorProtection<P> {
     pub block: SourceBlock<P>,

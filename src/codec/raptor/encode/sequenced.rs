@@ -61,7 +61,14 @@ impl<P: Packet> StreamProtection<P> {
             self.plain.name = fixed.seq;
         }
         self.plain.media = fixed.into();
-        self.plain.add(&Datagram { packet: source.packet, bytes: source.bytes, flow: 0 }, out)
+        self.plain.add(
+            &Datagram {
+                packet: source.packet,
+                bytes: source.bytes,
+                flow: config.parameters.flow_id,
+            },
+            out,
+        )
     }
 
     fn close(&mut self, out: &mut EncodeContext<P>) {
@@ -142,7 +149,9 @@ impl<P: Packet> Encoder<P> {
 
 impl<P: Packet> Codec<P> for Encoder<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        let taken = packet.read(|bytes| self.protect(&packet, bytes, arrival, cx));
+        let zeroed = self.config.zeroed.apply(&packet);
+        let summed = zeroed.as_ref().unwrap_or(&packet);
+        let taken = summed.read(|bytes| self.protect(summed, bytes, arrival, cx));
         cx.pass(0, packet);
         let Some(((fixed, ends), sender)) = taken.zip(self.sources.latest()) else { return };
         let mut out = EncodeContext { config: &self.config, dispatch: &mut self.dispatch, cx };
@@ -166,7 +175,9 @@ impl<P: Packet> Codec<P> for Encoder<P> {
     fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool {
         match scheme {
             Scheme::RaptorEncoder(config) if config.parameters.is_sequenced() => {
-                if config.parameters != self.config.parameters {
+                if (config.parameters, &config.zeroed)
+                    != (self.config.parameters, &self.config.zeroed)
+                {
                     self.drain(cx);
                     self.sources.iter_mut().for_each(|sender| sender.state.fragmented = false);
                 }

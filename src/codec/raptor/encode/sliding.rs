@@ -49,10 +49,11 @@ impl SlidingBlocks {
             self.close(out);
         }
         self.media = fixed.into();
+        let flow_id = out.config.parameters.flow_id;
         self.window.push(fixed.id(), reach, rates, out.cx, |symbol| {
             let length = source.bytes.len();
             symbol.reserve_exact((ADU_HEADER + length).next_multiple_of(ALIGNMENT));
-            symbol.extend(adu::header(0, length, true));
+            symbol.extend(adu::header(flow_id, length, true));
             source.bytes.for_each(0..length, |_, piece| symbol.extend_from_slice(piece));
             symbol.resize(symbol.len().next_multiple_of(ALIGNMENT), 0);
             length

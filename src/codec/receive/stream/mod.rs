@@ -1,42 +1,50 @@
 //! One run of sequence numbers from one SSRC: which packets belong to it, and what it keeps.
 
+mod fit;
+mod head;
 mod order;
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
+pub use fit::Fit;
+use head::Head;
 use order::Order;
 
 use super::Delivery;
 use super::equations::LIFE;
 use super::release::{Release, Start};
+use super::replay::ReplayDetector;
+use super::streams::StreamId;
 use super::sweep::Sweep;
 use super::window::{Slot, SlotState, Window};
 use crate::codec::context::Context;
-use crate::codec::limits::{EXTRA_PACKETS, EXTRA_TIME, HISTORY, MAX_DROPOUT, WINDOW_SLOTS};
+use crate::codec::limits::{
+    EXTRA_PACKETS, EXTRA_TIME, HISTORY, HISTORY_TIME, LONG_HISTORY, MAX_DROPOUT, WINDOW_SLOTS,
+};
 use crate::codec::packet::Packet;
-use crate::codec::rtp::{self, Index, PacketId};
+use crate::codec::rtp::{self, Header, Index, PacketId};
 use crate::codec::time::Nanos;
 
-/// How far before its first packet a stream takes a straggler (RFC 3550 appendix A.1).
-const MAX_MISORDER: Index = 100;
-
-/// So many duplicates in a row from behind the window are a sender that started again with the same
-/// numbers and content.
-const REPLAY: u32 = 64;
-
-/// So many late packets in a row are the real stream, and what ran ahead of them was a stray.
-const OVERTAKEN: u32 = 16;
-
-/// How a packet's number relates to a stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fit {
-    New(Index),
-    Duplicate(Index),
-    /// The stream has, or would have had, another packet there: the sender started again.
-    Conflict,
-    /// Far from any of its numbers.
-    Foreign,
+pub enum Standing {
+    Live,
+    /// It has one packet, which did not fit the stream `of`. That has had so many more since.
+    Rival {
+        of: StreamId,
+        outlasted: u8,
+    },
+    /// Its sender has started again. It releases what it holds, and recognises its stragglers.
+    Retired,
+    /// Likewise, but the new stream has the same packets.
+    Replayed,
+}
+
+/// What is remembered of a number behind the window. All zero where nothing came.
+#[derive(Clone, Copy, Default)]
+struct Past {
+    fingerprint: u32,
+    timestamp: u32,
 }
 
 /// What a stream has under a number.
@@ -55,18 +63,20 @@ pub struct Stream<P> {
     pub(super) delivery: Delivery,
     order: Order,
     sweep: Sweep,
-    /// The fingerprints of the numbers just before the window; zero where nothing came.
-    history: VecDeque<u32>,
+    head: Head,
+    /// The numbers just before the window.
+    history: VecDeque<Past>,
     /// A packet has been put in, so the window's place is fixed.
     anchored: bool,
-    stale_in_a_row: u32,
+    replay: ReplayDetector,
+    /// Late packets in a row whose timestamps are newer than the head's.
+    overtaking: u32,
     /// Repair packets wait for numbers below this.
     pub awaited: Index,
     /// Numbers that the run before a restart used too, and until when its repair packets may
     /// still come. Nothing tells those from this run's.
     pub(super) ambiguous: Option<(Range<Index>, Nanos)>,
-    /// It takes no more packets, and only releases what it holds.
-    pub(super) retired: bool,
+    pub(super) standing: Standing,
     pub(super) last_seen: Nanos,
     pub(super) last_media: Option<Nanos>,
     /// The count of media packets at its latest one.
@@ -83,10 +93,12 @@ impl<P: Packet> Stream<P> {
             sweep: Sweep::default(),
             history: VecDeque::new(),
             anchored: false,
-            stale_in_a_row: 0,
+            head: Head { index: Index::from(first.seq) - 1, timestamp: 0, time: now },
+            replay: ReplayDetector::default(),
+            overtaking: 0,
             awaited: Index::MIN,
             ambiguous: None,
-            retired: false,
+            standing: Standing::Live,
             last_seen: now,
             last_media: None,
             last_use: 0,
@@ -117,29 +129,19 @@ impl<P: Packet> Stream<P> {
     fn fingerprint(&self, index: Index) -> u32 {
         match self.window.get(index) {
             Some(slot) => slot.fingerprint,
-            None => self.history.get((index - self.first()) as usize).copied().unwrap_or(0),
+            None => {
+                self.history.get((index - self.first()) as usize).map_or(0, |past| past.fingerprint)
+            }
         }
     }
-    pub fn fit(&self, seq: u16, fingerprint: u32) -> Fit {
-        let index = self.index(seq);
-        match index - self.window.end() {
-            0..=MAX_DROPOUT => Fit::New(index),
-            ahead if ahead > MAX_DROPOUT => Fit::Foreign,
-            ahead if index < self.first() - MAX_MISORDER => match ahead {
-                _ if -ahead > MAX_DROPOUT => Fit::Foreign,
-                _ if self.anchored => Fit::Conflict,
-                _ => Fit::New(index),
-            },
-            _ if self.stale_in_a_row >= REPLAY && index < self.window.front() => Fit::Conflict,
-            _ => match self.fingerprint(index) {
-                0 if self.stale_in_a_row >= OVERTAKEN && index < self.window.cursor => {
-                    Fit::Conflict
-                }
-                0 => Fit::New(index),
-                known if known == fingerprint => Fit::Duplicate(index),
-                _ => Fit::Conflict,
-            },
-        }
+
+    pub fn is_retired(&self) -> bool {
+        matches!(self.standing, Standing::Retired | Standing::Replayed)
+    }
+
+    /// Whether a number that is missing lies between packets that have come.
+    pub fn has_hole_at(&self, index: Index) -> bool {
+        (self.first()..self.window.end()).contains(&index)
     }
 
     /// The index of the last number that a repair packet covers, if that is near this stream.
@@ -166,13 +168,41 @@ impl<P: Packet> Stream<P> {
         self.fingerprint(self.index(seq)) != 0
     }
 
-    /// Notes that a packet came, new or not.
-    pub fn touch(&mut self, index: Index, new: bool, cx: &Context<P>) {
-        let horizon = if new { self.window.cursor } else { self.window.front() };
-        let stale = index < horizon && self.has_started();
-        self.stale_in_a_row = if stale { self.stale_in_a_row + 1 } else { 0 };
+    /// Notes a packet that has a free place.
+    pub fn note_new(&mut self, index: Index, header: &Header, cx: &Context<P>) {
+        let late = self.has_passed(index);
+        let newer = header.fixed.timestamp.wrapping_sub(self.head.timestamp).cast_signed() > 0;
+        self.overtaking = if late && newer { self.overtaking + 1 } else { 0 };
+        if !late {
+            self.replay.note_new(cx.now);
+        }
         (self.last_seen, self.last_media) = (cx.now, Some(cx.now));
         self.last_use = cx.stats.media_packets;
+    }
+
+    /// Notes a packet that has no place. Returns true if its sender has started again.
+    pub fn note_repeat(&mut self, fit: Fit, cx: &Context<P>) -> bool {
+        self.last_seen = cx.now;
+        !matches!(fit, Fit::Duplicate(index) if index >= self.window.front())
+            && self.replay.note_old(cx.now)
+    }
+
+    /// A repair packet covers numbers up to `last`, so the sender has got there.
+    pub fn note_covered(&mut self, last: Index, cx: &Context<P>) {
+        let reached = last.min(self.window.end() - 1);
+        if reached > self.head.index {
+            self.advance_head(reached, cx);
+        }
+    }
+
+    /// Drops the packets that wait, as strays.
+    pub fn discard(&mut self, cx: &mut Context<P>) {
+        let waiting = self
+            .window
+            .iter()
+            .filter(|(index, slot)| *index >= self.window.cursor && slot.is_whole());
+        cx.stats.late += waiting.filter(|_| self.delivery.ordered).count() as u64;
+        self.window.truncate(self.window.cursor, cx);
     }
 
     /// Moves a window that has had no packet yet, to follow its repair packets.
@@ -185,6 +215,7 @@ impl<P: Packet> Stream<P> {
     /// Takes a packet under a number that is still missing, and emits what that allows.
     pub fn insert(&mut self, index: Index, slot: Slot<P>, cx: &mut Context<P>) {
         self.follow(index);
+        self.follow_packet(index, &slot, cx);
         self.anchored = true;
         let cut = self.window.get(index).is_some_and(|slot| slot.state == SlotState::Cut);
         let passed = cut || self.has_passed(index);
@@ -199,22 +230,23 @@ impl<P: Packet> Stream<P> {
         }
 
         if index < self.window.front() && !self.history.is_empty() {
-            return self.remember(index, slot.fingerprint);
+            return self.remember(index, &slot);
         }
         self.window.put(index, slot, cx);
         if !passed {
             self.window.cursor = self.window.cursor.min(index);
         }
+        self.drop_strays(cx);
         self.release_due(cx);
         self.expire(cx);
     }
 
-    fn remember(&mut self, index: Index, fingerprint: u32) {
+    fn remember(&mut self, index: Index, slot: &Slot<P>) {
         while index < self.first() {
-            self.history.push_front(0);
+            self.history.push_front(Past::default());
         }
         let at = (index - self.first()) as usize;
-        self.history[at] = fingerprint;
+        self.history[at] = Past { fingerprint: slot.fingerprint, timestamp: slot.head.timestamp() };
     }
 
     /// Lets go of the packets that are too old to help.
@@ -267,10 +299,16 @@ impl<P: Packet> Stream<P> {
     }
     fn pop(&mut self, cx: &mut Context<P>) {
         if let Some(slot) = self.window.pop_front(cx) {
-            if self.history.len() >= HISTORY {
+            // The window's length shows the packet rate.
+            let by_time =
+                self.window.len().saturating_mul((HISTORY_TIME / cx.retention()) as usize);
+            while self.history.len() >= by_time.clamp(HISTORY, LONG_HISTORY) {
                 self.history.pop_front();
             }
-            self.history.push_back(slot.fingerprint);
+            self.history.push_back(Past {
+                fingerprint: slot.fingerprint,
+                timestamp: slot.head.timestamp(),
+            });
         }
     }
 

@@ -54,6 +54,12 @@ impl<P: Packet> Release<P> for Stream<P> {
         let was_repair = || self.delivery.shared_sequence && holes::was_repair(&self.window, false);
         match self.window.get(self.window.cursor) {
             None => Next::Nothing,
+            // Only a leap has shown these numbers. They wait for as long as the stream still flows.
+            Some(slot)
+                if self.window.cursor > self.head.index && slot.state != SlotState::Filler =>
+            {
+                Next::MissingSince(slot.since.max(self.head.time))
+            }
             Some(slot) if slot.state == SlotState::Missing && !was_repair() => {
                 Next::MissingSince(slot.since)
             }
@@ -67,6 +73,7 @@ impl<P: Packet> Release<P> for Stream<P> {
             self.give_up(early, cx);
         }
         self.window.cursor += 1;
+        self.head.index = self.head.index.max(index);
         let (Some(slot), order) = (self.window.get(index), &mut self.order) else { return };
         if slot.state == SlotState::Filler {
             order.shift =
@@ -97,6 +104,12 @@ impl<P: Packet> Stream<P> {
         if was_repair {
             debug!(cx, "{id} was a repair packet, so no media is missing there");
             slot.state = SlotState::Filler;
+            return;
+        }
+        if slot.substitute {
+            debug!(cx, "Gave up {id}: a redundant block takes its place");
+            cx.stats.substituted += 1;
+            slot.state = SlotState::Cut;
             return;
         }
         let why = match () {

@@ -1,8 +1,11 @@
 //! All RTP streams in a decoder.
 
 mod routing;
+mod substitute;
 
 use std::ops::Range;
+
+use routing::Route;
 
 use super::Delivery;
 use super::release::Release;
@@ -69,7 +72,7 @@ impl<P: Packet> Streams<P> {
     }
     pub fn get(&self, id: StreamId) -> Option<&Stream<P>> {
         let (serial, stream) = self.places[id.place as usize].as_ref()?;
-        (*serial == id.serial && !stream.retired).then_some(stream)
+        (*serial == id.serial && !stream.is_retired()).then_some(stream)
     }
 
     /// Retired streams too.
@@ -89,9 +92,18 @@ impl<P: Packet> Streams<P> {
         self.sorted.iter().filter_map(|&(_, id)| self.get(id))
     }
     fn of(&self, ssrc: u32) -> impl Iterator<Item = (StreamId, &Stream<P>)> {
+        self.of_any_standing(ssrc).filter(|(_, stream)| !stream.is_retired())
+    }
+
+    fn of_any_standing(&self, ssrc: u32) -> impl Iterator<Item = (StreamId, &Stream<P>)> {
         let first = self.sorted.partition_point(|entry| entry.0 < ssrc);
         let entries = self.sorted[first..].iter().take_while(move |entry| entry.0 == ssrc);
-        entries.filter_map(|&(_, id)| Some((id, self.get(id)?)))
+        entries.filter_map(|&(_, id)| Some((id, &self.places[id.place as usize].as_ref()?.1)))
+    }
+
+    /// The position of a number in the latest stream with this SSRC.
+    pub fn locate(&self, ssrc: u32, seq: u16) -> Option<Position> {
+        self.of(ssrc).last().map(|(id, stream)| Position { stream: id, index: stream.index(seq) })
     }
 
     /// Whether media has come with this SSRC.
@@ -111,10 +123,13 @@ impl<P: Packet> Streams<P> {
             let index = stream.index(seq);
             let next = stream.last_media.filter(|_| index == stream.window.end());
             let missed = stream.window.get(index).map(|slot| slot.since).or(next);
-            index >= stream.awaited && missed.is_some_and(|since| since + cx.window > cx.now)
+            let protected = stream.awaited != Index::MIN;
+            protected
+                && index >= stream.awaited
+                && missed.is_some_and(|since| since + cx.window > cx.now)
         };
         let mut streams = self.iter().filter(|stream| ssrc.is_none_or(|ssrc| ssrc == stream.ssrc));
-        !self.delivery.renumber && cx.stats.repair_packets > 0 && streams.any(expects)
+        !self.delivery.renumber && streams.any(expects)
     }
 
     /// Takes a media packet. Returns its position if repair packets may be waiting for it.
@@ -127,10 +142,22 @@ impl<P: Packet> Streams<P> {
     ) -> Option<Position> {
         cx.count_media(header.length);
         cx.ssrcs.note(header.fixed.ssrc, cx.now);
-        let Some(position) = self.route(header, cx) else {
-            debug!(cx, "Dropped {}: it is here already", header.fixed.id());
-            cx.stats.duplicates += 1;
-            return None;
+        let position = match self.route(header, cx) {
+            Route::To(position) => position,
+            Route::Duplicate => {
+                debug!(cx, "Dropped {}: it is here already", header.fixed.id());
+                cx.stats.duplicates += 1;
+                return None;
+            }
+            Route::TooOld => {
+                debug!(
+                    cx,
+                    "Dropped {}: it is older than all that is remembered",
+                    header.fixed.id()
+                );
+                cx.stats.late += 1;
+                return None;
+            }
         };
         let slot =
             Slot::holding(SlotState::Received, packet, header.length, header.fingerprint, cx.now);
@@ -139,9 +166,9 @@ impl<P: Packet> Streams<P> {
 
     /// Notes that a repair packet took a number of the media's sequence.
     pub fn receive_filler(&mut self, header: &Header, cx: &mut Context<P>) {
-        if let Some(position) = self.route(header, cx) {
+        if let Route::To(position) = self.route(header, cx) {
             let mut slot = Slot::empty(SlotState::Filler, cx.now);
-            slot.fingerprint = header.fingerprint;
+            (slot.fingerprint, slot.head) = (header.fingerprint, header.head);
             self.insert(position, slot, cx);
         }
     }
@@ -149,11 +176,12 @@ impl<P: Packet> Streams<P> {
     /// Notes that a mask names this number.
     pub fn cover(&mut self, position: Position, cx: &mut Context<P>) {
         let Position { stream: id, index } = position;
-        let Some(window) = self.get_mut(id).map(|stream| &mut stream.window) else { return };
-        if window.len() > 0 && index >= window.end() {
-            window.reach(index, cx);
+        let Some(stream) = self.get_mut(id) else { return };
+        if stream.window.len() > 0 && index >= stream.window.end() {
+            stream.window.reach(index, cx);
+            stream.note_covered(index, cx);
         }
-        if let Some(slot) = window.get_mut(index) {
+        if let Some(slot) = stream.window.get_mut(index) {
             slot.covered = true;
         }
     }
@@ -231,7 +259,7 @@ impl<P: Packet> Streams<P> {
     fn add(&mut self, stream: Stream<P>, cx: &mut Context<P>) -> StreamId {
         if self.sorted.len() == limits::STREAMS {
             let worth =
-                |s: &Stream<P>| (!s.retired, s.last_media.is_some(), s.last_use, s.last_seen);
+                |s: &Stream<P>| (!s.is_retired(), s.last_media.is_some(), s.last_use, s.last_seen);
             let places = self.places.iter().enumerate();
             let least = places.min_by_key(|(_, place)| place.as_ref().map(|(_, s)| worth(s)));
             self.remove(least.map_or(0, |(place, _)| place), cx);
@@ -270,7 +298,7 @@ impl<P: Packet> Streams<P> {
                 stream.expire(cx);
             }
             stream.window.shrink();
-            let idle = if stream.retired { 0 } else { limits::STREAM_IDLE };
+            let idle = limits::STREAM_IDLE / if stream.is_retired() { 4 } else { 1 };
             if stream.window.len() == 0 && stream.last_seen + idle.max(cx.retention()) < cx.now {
                 self.remove(id.place as usize, cx);
                 at -= 1;
