@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+mod check;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod portable;
@@ -14,6 +15,8 @@ mod x86;
 
 use std::sync::LazyLock;
 
+use check::Choice;
+
 /// Rows that start on a multiple of this, and are one long, have no slow head or tail.
 pub const ALIGNMENT: usize = 64;
 
@@ -25,8 +28,8 @@ pub type Product<'a> = (&'a [u8], &'a [u8]);
 
 type MulAdd = unsafe fn(&mut [u8], usize, &[Product]);
 
-/// One implementation of the two operations. Only [`Kernel::available`] makes one, and only for
-/// instructions that this CPU has.
+/// One implementation of the two operations. Only [`Kernel::available`] makes one with vector
+/// instructions, and only with those that this CPU has.
 #[derive(Clone, Copy)]
 pub struct Kernel {
     name: &'static str,
@@ -34,7 +37,14 @@ pub struct Kernel {
     mul_add: MulAdd,
 }
 
+static CHOICE: LazyLock<Choice> = LazyLock::new(|| {
+    Choice::among(Kernel::available(), &std::env::var(OVERRIDE).unwrap_or_default())
+});
+
 impl Kernel {
+    const PORTABLE: Self =
+        Self { name: "portable", xor: portable::xor, mul_add: portable::mul_add };
+
     /// The kernels that this CPU can run, fastest first. The last is the portable one.
     pub fn available() -> Vec<Kernel> {
         let mut kernels = Vec::new();
@@ -42,20 +52,20 @@ impl Kernel {
         kernels.extend(x86::detect());
         #[cfg(target_arch = "aarch64")]
         kernels.extend(neon::detect());
-        kernels.push(Kernel { name: "portable", xor: portable::xor, mul_add: portable::mul_add });
+        kernels.push(Self::PORTABLE);
         kernels
     }
 
-    /// The kernel that the codecs use.
+    /// The kernel that the codecs use: the fastest that agrees with the portable one. The first call
+    /// checks that.
     #[inline]
     pub fn active() -> &'static Kernel {
-        static ACTIVE: LazyLock<Kernel> = LazyLock::new(|| {
-            let kernels = Kernel::available();
-            let wanted = std::env::var(OVERRIDE).unwrap_or_default();
-            let named = kernels.iter().find(|kernel| kernel.name == wanted);
-            *named.unwrap_or(&kernels[0])
-        });
-        &ACTIVE
+        &CHOICE.kernel
+    }
+
+    /// Writes a warning for each kernel that failed its check and was passed over.
+    pub fn warn_of_faults(logger: &dyn log::Log) {
+        CHOICE.warn(logger);
     }
 
     pub fn name(&self) -> &'static str {

@@ -56,3 +56,13 @@ fn every_kernel_knows_the_whole_multiplication_table() {
         assert!(table == expected, "{}", kernel.name());
     }
 }
+
+/// Without this, the tests above would pass on ARM by comparing the portable kernel with itself.
+#[test]
+#[cfg(target_arch = "aarch64")]
+fn neon_is_used_on_arm() {
+    let names: Vec<_> = Kernel::available().iter().map(Kernel::name).collect();
+    assert_eq!(names, ["neon", "portable"]);
+    let wanted = std::env::var(super::OVERRIDE).unwrap_or("neon".into());
+    assert_eq!(Kernel::active().name(), wanted);
+}
