@@ -15,9 +15,13 @@ use common::{Result, progress, within};
 use pattern::{Frame, Pattern};
 use trial::{Family, Outcome, Stream};
 
+const EXAMPLES: &str = "Examples:
+  rtpfec-plan --rate 750 --loss 5 --burst 3 --overhead 15
+  rtpfec-plan --capture received.pcap --delay 100";
+
 /// Ranks FEC settings for a stream and a link, by running the real elements.
 #[derive(Parser)]
-#[command(name = "plan")]
+#[command(name = "rtpfec-plan", version, arg_required_else_help = true, after_help = EXAMPLES)]
 struct Options {
     /// Media packets a second [default: the capture's]
     #[arg(long, required_unless_present = "capture", value_parser = within(1.0, 1e6))]
