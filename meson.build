@@ -3,9 +3,11 @@ project('gst-plugin-rtpfec', version: '0.1.0', license: 'MPL-2.0', meson_version
 
 cargo = find_program('cargo')
 pkg_config = find_program('pkg-config')
-if run_command(pkg_config, '--atleast-version=1.20', 'gstreamer-1.0', check: false).returncode() != 0
-  error('The development files of GStreamer 1.20 or later are needed (libgstreamer1.0-dev).')
+if run_command(pkg_config, '--atleast-version=1.20', 'gstreamer-sdp-1.0', check: false).returncode() != 0
+  error('The development files of GStreamer 1.20 or later are needed (libgstreamer-plugins-base1.0-dev).')
 endif
+has_webrtc = run_command(pkg_config, '--exists', 'gstreamer-webrtc-1.0', check: false).returncode() == 0
+summary('rtpfecbin supports webrtcbin', has_webrtc)
 
 if get_option('user')
   data = run_command('sh', '-c', 'echo "${XDG_DATA_HOME:-$HOME/.local/share}"', check: true)
@@ -21,6 +23,7 @@ summary('Plugin folder', plugin_dir)
 manifest = meson.current_source_dir() / 'Cargo.toml'
 target_dir = get_option('cargo-target-dir') != '' ? get_option('cargo-target-dir') : meson.current_build_dir() / 'target'
 cargo_options = ['--locked', '--manifest-path', manifest, '--target-dir', target_dir]
+cargo_options += has_webrtc ? [] : ['--no-default-features']
 debug = get_option('buildtype') == 'debug'
 library = 'libgstrtpfec' + (host_machine.system() == 'darwin' ? '.dylib' : '.so')
 
@@ -36,7 +39,7 @@ if gst_inspect.found()
 endif
 
 # Cargo builds every development dependency for any test, and one of them links to this.
-if run_command(pkg_config, '--exists', 'gstreamer-webrtc-1.0', check: false).returncode() == 0
+if has_webrtc
   test('codec', cargo, args: ['test', '--lib', cargo_options], timeout: 3600)
 else
   message('The codec tests are left out: they need libgstreamer-plugins-bad1.0-dev.')

@@ -7,8 +7,9 @@
 //! | `flexfecenc`, `flexfecdec`     | RFC 8627, FlexFEC drafts 02 and 03                |
 //! | `raptorfecenc`, `raptorfecdec` | the six schemes of RFC 6681                       |
 //!
-//! The elements and their properties are the whole interface. To use them without installing the
-//! plugin, register it:
+//! `rtpfecbin` puts them inside `rtspsrc`, `sdpdemux`, `rtpbin` and `webrtcbin`, and [`attach`] does so
+//! for a pipeline that is already built. Apart from that, the elements and their properties are the
+//! whole interface. To use them without installing the plugin, register it:
 //!
 //! ```
 //! gst::init()?;
@@ -26,11 +27,13 @@ pub mod sdp;
 
 mod element;
 mod flexfec;
+mod hosts;
 mod raptorfec;
 mod rtpfec;
 mod ulpfec;
 
 use gst::glib;
+pub use hosts::attach;
 
 const AUTHORS: &str = "The gst-plugin-rtpfec authors";
 
@@ -38,7 +41,8 @@ fn plugin_init(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
     rtpfec::register(plugin)?;
     ulpfec::register(plugin)?;
     flexfec::register(plugin)?;
-    raptorfec::register(plugin)
+    raptorfec::register(plugin)?;
+    hosts::register(plugin)
 }
 
 gst::plugin_define!(

@@ -54,11 +54,15 @@ impl Audit {
         });
         pipeline.0.connect_deep_element_added(move |_, _, element| {
             let record = for_packets.clone();
-            if element.factory().is_some_and(|factory| factory.name() == wire) {
+            let kind = element.factory().map(|factory| factory.name()).unwrap_or_default();
+            let beside_wire = match kind.as_str() {
+                "flexfecenc" => element.static_pad("src"),
+                "flexfecdec" => element.static_pad("sink"),
+                _ => None,
+            };
+            if kind == wire {
                 filter(&element.pads()[0], move |packet| !record.lock().unwrap().drops(packet));
-            } else if let Some(pad) =
-                element.static_pad("sink").filter(|_| element.name() == "decoder")
-            {
+            } else if let Some(pad) = beside_wire {
                 filter(&pad, move |packet| {
                     record.lock().unwrap().groups.extend(group(packet));
                     true
@@ -72,27 +76,31 @@ impl Audit {
         self.0.lock().unwrap().drop_every = 0;
     }
 
-    /// Our rows of five make every packet that is dropped recoverable, if no two are in a row.
     pub fn judge_sent(&self, received: &str) -> Verdict {
         let record = self.0.lock().unwrap();
-        Verdict::new(&record.frames, &sums(received), &record.dropped, &BTreeMap::new())
+        Verdict::new(&record.frames, &sums(received), &record.dropped, &record.beyond_repair())
     }
 
     pub fn judge_received(&self, sent: &str) -> Verdict {
         let record = self.0.lock().unwrap();
-        let mut lost = record.dropped.clone();
-        let alone = |group: &Vec<u16>, lost: &BTreeMap<u16, u32>| {
-            let mut missing = group.iter().filter(|seq| lost.contains_key(seq));
-            missing.next().filter(|_| missing.next().is_none()).copied()
-        };
-        while let Some(seq) = record.groups.iter().find_map(|group| alone(group, &lost)) {
-            lost.remove(&seq);
-        }
-        Verdict::new(&sums(sent), &record.frames, &record.dropped, &lost)
+        Verdict::new(&sums(sent), &record.frames, &record.dropped, &record.beyond_repair())
     }
 }
 
 impl Record {
+    /// The dropped packets that stay lost if they are rebuilt one at a time, as a browser does.
+    fn beyond_repair(&self) -> BTreeMap<u16, u32> {
+        let mut lost = self.dropped.clone();
+        let alone = |group: &Vec<u16>, lost: &BTreeMap<u16, u32>| {
+            let mut missing = group.iter().filter(|seq| lost.contains_key(seq));
+            missing.next().filter(|_| missing.next().is_none()).copied()
+        };
+        while let Some(seq) = self.groups.iter().find_map(|group| alone(group, &lost)) {
+            lost.remove(&seq);
+        }
+        lost
+    }
+
     fn drops(&mut self, packet: &gst::BufferRef) -> bool {
         let Some(header) =
             packet.to_owned().read(FixedHeader::parse).filter(|header| header.pt == VIDEO_PT)
@@ -146,7 +154,11 @@ impl Verdict {
     }
 
     pub fn passed(&self) -> bool {
-        self.intact > 0 && self.corrupt == 0 && self.intact + self.beyond_repair >= self.sent
+        let is_protected = self.recoverable > 0 || self.dropped == 0;
+        is_protected
+            && self.intact > 0
+            && self.corrupt == 0
+            && self.intact + self.beyond_repair >= self.sent
     }
 }
 

@@ -50,8 +50,8 @@ fn run(options: &Options) -> Result<()> {
     println!("Open {url} in Chromium, started with {}", chromium::SEND_FLEXFEC);
     let _browser = options.headless.then(|| chromium::Headless::open(&url)).transpose()?;
 
-    let (outgoing, incoming) =
-        (calls::Outgoing::new(!options.without_fec)?, calls::Incoming::new()?);
+    let bin = if options.without_fec { "bin" } else { "rtpfecbin" };
+    let (outgoing, incoming) = (calls::Outgoing::new(bin)?, calls::Incoming::new(bin)?);
     let to_browser = Audit::attach(&outgoing.0, "nicesink", options.drop_every);
     let from_browser = Audit::attach(&incoming.0, "nicesrc", options.drop_every);
     let patience =
@@ -64,7 +64,7 @@ fn run(options: &Options) -> Result<()> {
             "/" => include_str!("page.html").into(),
             "/offer" => outgoing.offer()?,
             "/answer" => outgoing.accept(&body).map(|()| String::new())?,
-            "/call" => incoming.answer(&body, !options.without_fec)?,
+            "/call" => incoming.answer(&body)?,
             "/seconds" => options.seconds.to_string(),
             "/stop-loss" => {
                 to_browser.stop_loss();

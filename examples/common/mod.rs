@@ -69,8 +69,8 @@ impl Drop for Pipeline {
     }
 }
 
-/// Shows each buffer on a pad to `keep`, and drops those that it refuses. Put an `identity` before
-/// the pad to take lists apart.
+/// Shows each buffer on a pad to `keep`, and drops those that it refuses. Lists pass unseen, so put an
+/// `identity` before the pad to take them apart.
 pub fn filter(pad: &gst::Pad, keep: impl FnMut(&gst::BufferRef) -> bool + Send + 'static) {
     let keep = std::sync::Mutex::new(keep);
     pad.add_probe(gst::PadProbeType::BUFFER, move |_, info| match info.buffer() {

@@ -1,18 +1,20 @@
 # Sourced by the scripts: what they need of the system, by Debian's names, and installing it.
 
-BUILD_PACKAGES=(gcc libc6-dev pkg-config ca-certificates libgstreamer1.0-dev)
+BUILD_PACKAGES=(
+    gcc libc6-dev pkg-config ca-certificates
+    libgstreamer1.0-dev libgstreamer-plugins-{base,bad}1.0-dev
+)
 
-# The development dependencies link to these, so every example and test needs them.
+# The elements that the examples use.
 DEMO_PACKAGES=(
-    "${BUILD_PACKAGES[@]}" libgstreamer-plugins-base1.0-dev libgstreamer-plugins-bad1.0-dev
-    gstreamer1.0-tools gstreamer1.0-plugins-{base,good,bad,ugly} gstreamer1.0-libav
+    "${BUILD_PACKAGES[@]}" gstreamer1.0-tools gstreamer1.0-plugins-{base,good,bad,ugly} gstreamer1.0-libav
     gstreamer1.0-x fonts-dejavu-core
 )
 
 # The peers, and what the Python example and the installation tests use.
 TEST_PACKAGES=(
     "${DEMO_PACKAGES[@]}" gstreamer1.0-nice ffmpeg tshark
-    python3-gi gir1.2-gstreamer-1.0 meson git
+    python3-gi gir1.2-gstreamer-1.0 gir1.2-gst-rtsp-server-1.0 meson git
 )
 
 is_installed() {

@@ -7,7 +7,7 @@ use gst::prelude::*;
 
 use crate::codec::log::PACKETS;
 
-fn category(name: &str, description: &str) -> gst::DebugCategory {
+pub fn category(name: &str, description: &str) -> gst::DebugCategory {
     gst::DebugCategory::new(name, gst::DebugColorFlags::empty(), Some(description))
 }
 

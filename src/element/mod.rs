@@ -15,7 +15,7 @@ mod base;
 mod buffer;
 mod decoder;
 mod encoder;
-mod log;
+pub mod log;
 mod output;
 pub mod settings;
 mod subclass;

@@ -6,7 +6,7 @@
 mod read;
 mod write;
 
-pub use read::{MAX_SIZE, flows, source_id};
+pub use read::{MAX_SIZE, MediaLine, flows, media_lines, section_texts, source_id};
 
 /// One payload type, or one `UDP/FEC` line, that may be a repair flow.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

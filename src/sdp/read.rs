@@ -43,13 +43,47 @@ fn leading_number(text: &str) -> Option<(u8, &str)> {
     Some((text[..digits].parse().ok()?, text[digits..].trim()))
 }
 
-fn sections(text: &str) -> Vec<Section> {
-    let mut sections = vec![Section::default()];
-    for line in text.split(['\n', '\r']) {
+/// Each line whole, and as its type and value.
+fn lines(text: &str) -> impl Iterator<Item = (&str, &str, &str)> {
+    text.split(['\n', '\r']).map(|line| {
         let line = line.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
         let (kind, value) = line.split_once('=').unwrap_or(("", line));
+        (line, kind.trim(), value)
+    })
+}
+
+/// The text of the session's own lines, and then of each `m=` line with those after it.
+pub fn section_texts(text: &str) -> Vec<String> {
+    let mut texts = vec![String::new()];
+    for (line, kind, _) in lines(text).filter(|(line, ..)| !line.is_empty()) {
+        texts.extend(kind.eq_ignore_ascii_case("m").then(String::new));
+        texts.last_mut().into_iter().for_each(|text| text.extend([line, "\n"]));
+    }
+    texts
+}
+
+/// What an `m=` line carries.
+pub struct MediaLine {
+    pub pts: Vec<u8>,
+    /// Of its first payload type, if the SDP names one.
+    pub clock_rate: Option<u32>,
+}
+
+/// One for each of [`section_texts`].
+pub fn media_lines(text: &str) -> Vec<MediaLine> {
+    let rate = |section: &Section| {
+        let rtpmap = (*section.by_pt("rtpmap").get(usize::from(*section.formats.first()?))?)?;
+        rtpmap.split('/').nth(1)?.trim().parse().ok()
+    };
+    let line = |section| MediaLine { clock_rate: rate(&section), pts: section.formats };
+    sections(text).into_iter().map(line).collect()
+}
+
+fn sections(text: &str) -> Vec<Section> {
+    let mut sections = vec![Section::default()];
+    for (line, kind, value) in lines(text) {
         let last = sections.len() - 1;
-        match kind.trim() {
+        match kind {
             "m" | "M" => {
                 let formats = value.split_whitespace().skip(3).filter_map(|pt| pt.parse().ok());
                 sections
@@ -198,9 +232,13 @@ fn section_flows(section: &Section) -> Vec<RepairFlow> {
         .all("ssrc-group")
         .filter_map(fec_group)
         .find_map(|mut ssrcs| Some((ssrcs.next()?.parse().ok()?, ssrcs.next()?.parse().ok()?)));
+    // A server that retransmits does so for a line of repair packets too.
+    let is_media = |pt: &u8| {
+        !encodings.iter().any(|(own, name, _)| own == pt && (is_repair(name) || name == "rtx"))
+    };
     let common = RepairFlow {
         window: section.all("repair-window").next().map(|text| text.chars().take(32).collect()),
-        beside_media: section.formats.iter().any(|pt| repairs().all(|repair| repair.0 != *pt)),
+        beside_media: section.formats.iter().any(is_media),
         red,
         ssrc_group,
         ..RepairFlow::default()

@@ -6,8 +6,10 @@ use gst::glib;
 use gst::prelude::*;
 
 use crate::process::{Receiver, last_stat, real_time, run};
+use crate::scratch;
 use crate::support::rig::make;
 
+const SERVER: &str = "examples/rtsp_server.py";
 const REFERENCE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/elements.md");
 
 fn cells(spec: &glib::ParamSpec) -> String {
@@ -51,12 +53,15 @@ fn reference() -> String {
 
     let mut text = String::from(
         "# Elements\n\n<!-- Generated from the elements: UPDATE_DOCS=1 scripts/test the_reference -->\n\n\
-         Every property can change while playing. [Behaviour](behaviour.md) has the pads' routing, timing and counters.\n",
+         Properties can change while playing; a change that cannot work is refused with a warning. \
+         [Behaviour](behaviour.md) has the pads' routing, timing and counters.\n",
     );
     for (side, title) in ["All encoders", "All decoders"].into_iter().enumerate() {
         write!(text, "\n## {title}\n\n{}", table(&common(side))).unwrap();
     }
-    for (side, element) in elements.iter().flat_map(|pair| pair.iter().enumerate()) {
+    let hosts = ["rtpfecbin", "rtpfecpay"].map(make);
+    let pairs = elements.iter().flat_map(|pair| pair.iter().enumerate());
+    for (side, element) in pairs.chain(hosts.iter().map(|host| (0, host))) {
         let (factory, mut own) = (element.factory().unwrap(), rows(element));
         own.retain(|row| !common(side).contains(row));
         let pad = |pad: &gst::PadTemplate| {
@@ -65,6 +70,7 @@ fn reference() -> String {
         };
         let mut pads: Vec<_> = element.pad_template_list().iter().map(pad).collect();
         pads.sort();
+        pads.extend(pads.is_empty().then(|| "none".into()));
         let (about, usage) = factory.description().split_once(": ").unwrap();
         write!(
             text,
@@ -89,7 +95,7 @@ fn the_reference_has_not_drifted() {
     );
 }
 
-/// A recipe is a section whose blocks are a receiver and then a sender.
+/// A recipe is a section with two blocks: a command that waits, and then one that runs to its end.
 #[test]
 fn the_recipes_repair_losses_as_printed() {
     let _turn = real_time();
@@ -99,13 +105,21 @@ fn the_recipes_repair_losses_as_printed() {
             .skip(1)
             .map(|block| block.split("```").next().unwrap())
             .collect();
-        let [receiver, sender] = blocks[..] else { return false };
-        if !receiver.starts_with("gst-launch-1.0") {
-            return false;
-        }
-        let receiver = Receiver::start(receiver);
-        run(sender);
-        let output = receiver.stop();
+        let [first, second] = blocks[..] else { return false };
+        // The decoders in an rtpfecbin post no stats, but log them as they stop.
+        let logged = |command: &str| format!("env GST_DEBUG=rtpfec:4 {command}");
+        let output = if let Some(launch) = first.strip_prefix(SERVER) {
+            let server = format!("{}/{SERVER}{launch}", env!("CARGO_MANIFEST_DIR"));
+            let _server = Receiver::until(&server, "Serving ");
+            run(&logged(second))
+        } else {
+            section.split("```sdp\n").skip(1).for_each(|block| {
+                std::fs::write(scratch("stream.sdp"), block.split("```").next().unwrap()).unwrap()
+            });
+            let receiver = Receiver::start(&logged(first));
+            run(second);
+            receiver.stop()
+        };
         assert!(
             last_stat(&output, "recovered") > last_stat(&output, "unrecovered"),
             "{section}\n{output}"
@@ -118,6 +132,8 @@ fn the_recipes_repair_losses_as_printed() {
     };
     let recipes = include_str!("../../docs/recipes.md");
     let cooked = recipes.split("\n## ").filter(|section| cook(section)).count();
-    assert_eq!(2 * cooked, recipes.matches("```sh\ngst-launch-1.0").count());
+    let commands =
+        ["gst-launch-1.0", SERVER].map(|name| recipes.matches(&format!("```sh\n{name}")).count());
+    assert_eq!(2 * cooked, commands.iter().sum::<usize>());
     assert!(cooked >= 10);
 }

@@ -64,24 +64,27 @@ pub fn run(script: &str) -> String {
     output
 }
 
-/// A live `gst-launch-1.0` that runs until it is interrupted.
+/// A live `gst-launch-1.0`, or a server, that runs until it is interrupted.
 pub struct Receiver(Child, Option<std::thread::JoinHandle<String>>);
 
 impl Receiver {
     /// Returns once its sockets are open.
     pub fn start(script: &str) -> Self {
+        Self::until(script, "Setting pipeline to PLAYING").0
+    }
+
+    /// Returns once it has printed a line with `ready`, and with all that it has printed.
+    pub fn until(script: &str, ready: &str) -> (Self, String) {
         let mut child = shell(script).spawn().unwrap();
         let (mut reader, mut output): (BufReader<ChildStdout>, _) =
             (BufReader::new(child.stdout.take().unwrap()), String::new());
-        while !output.contains("Setting pipeline to PLAYING") {
+        while !output.contains(ready) {
             assert!(reader.read_line(&mut output).unwrap() > 0, "{script}\n{output}");
         }
-        Self(
-            child,
-            Some(std::thread::spawn(move || {
-                reader.read_to_string(&mut output).map(|_| output).unwrap()
-            })),
-        )
+        let so_far = output.clone();
+        let rest =
+            std::thread::spawn(move || reader.read_to_string(&mut output).map(|_| output).unwrap());
+        (Self(child, Some(rest)), so_far)
     }
 
     /// As with Ctrl-C. Returns what it printed.

@@ -35,7 +35,7 @@ pub fn all(class: &EncoderClass) -> Vec<ParamSpec> {
             "percentage",
             "Percentage",
             "Repair packets per hundred media packets, up to 100, sent with each frame (0 = use the \
-             fixed shape, if the element has one)",
+             fixed shape; rtpfecenc has none, and sends no repair)",
             class.percentage,
         ),
         flag(
@@ -49,13 +49,15 @@ pub fn all(class: &EncoderClass) -> Vec<ParamSpec> {
         flag(
             "pacing",
             "Pacing",
-            "Spread repair packets over the rest of the repair window, so that they do not add to a burst",
+            "Spread repair packets over what is left of the repair window, a tenth of it with overlap, so that \
+             they do not add to a burst. Not for RED, shared sequence numbers or SMPTE 2022-1",
             false,
         ),
         number(
             "percentage-important",
             "Percentage for important packets",
-            "The percentage for key frames and non-droppable buffers, where it is higher, up to 100",
+            "The percentage for key frames and non-droppable buffers, where it is higher, up to 100. Set \
+             percentage too, or other packets get no repair",
             0,
         ),
         flag(

@@ -3,7 +3,7 @@
 use gst::glib::{self, ParamFlags, ParamSpec};
 use gst::prelude::*;
 
-/// Every setting can change while playing.
+/// Any setting may be changed while playing, though a change that cannot work is refused.
 pub fn mutable() -> ParamFlags {
     ParamFlags::READWRITE | gst::PARAM_FLAG_MUTABLE_PLAYING
 }

@@ -1,0 +1,175 @@
+//! The `rtpfecbin` element: its properties and signals, and the search for hosts.
+
+use std::sync::{LazyLock, Mutex};
+
+use gst::glib::{self, subclass::Signal};
+use gst::prelude::*;
+use gst::subclass::ElementMetadata;
+use gst::subclass::prelude::*;
+
+use super::host::Host;
+use super::stats::{Ledger, Side};
+use super::{CAT, lock};
+
+#[derive(Clone)]
+pub struct Settings {
+    pub percentage: u32,
+    pub adaptive: bool,
+    pub decoder: Option<String>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { percentage: 20, adaptive: false, decoder: None }
+    }
+}
+
+#[derive(Default)]
+pub struct RtpFecBin {
+    settings: Mutex<Settings>,
+    ledger: Ledger,
+}
+
+#[glib::object_subclass]
+impl ObjectSubclass for RtpFecBin {
+    const NAME: &'static str = "GstRtpFecBin";
+    type Type = super::RtpFecBin;
+    type ParentType = gst::Bin;
+}
+
+impl ObjectImpl for RtpFecBin {
+    fn properties() -> &'static [glib::ParamSpec] {
+        static SPECS: LazyLock<Vec<glib::ParamSpec>> = LazyLock::new(|| {
+            vec![
+                glib::ParamSpecUInt::builder("percentage")
+                    .nick("Percentage")
+                    .blurb("Repair packets per hundred media packets, for the encoders that it makes")
+                    .minimum(1)
+                    .maximum(100)
+                    .default_value(Settings::default().percentage)
+                    .mutable_playing()
+                    .build(),
+                glib::ParamSpecBoolean::builder("adaptive")
+                    .nick("Adaptive")
+                    .blurb("Those encoders follow the loss in the session's receiver reports, starting from percentage")
+                    .mutable_playing()
+                    .build(),
+                glib::ParamSpecString::builder("decoder")
+                    .nick("Decoder")
+                    .blurb("The decoder as gst-launch-1.0 would name it, for hosts with no SDP or to overrule it")
+                    .mutable_ready()
+                    .build(),
+                glib::ParamSpecBoxed::builder::<gst::Structure>("stats")
+                    .nick("Statistics")
+                    .blurb("The counters of each element that it made, in encoders and decoders, and their sums")
+                    .read_only()
+                    .build(),
+            ]
+        });
+        &SPECS
+    }
+
+    fn signals() -> &'static [Signal] {
+        static SIGNALS: LazyLock<Vec<Signal>> = LazyLock::new(|| {
+            let with_element =
+                |name| Signal::builder(name).param_types([gst::Element::static_type()]);
+            let attach = with_element("attach").action().class_handler(|values| {
+                let bin = values[0].get::<super::RtpFecBin>().ok()?;
+                bin.attach(&values[1].get().ok()?);
+                None
+            });
+            vec![
+                with_element("new-encoder").build(),
+                with_element("new-decoder").build(),
+                attach.build(),
+            ]
+        });
+        &SIGNALS
+    }
+
+    fn constructed(&self) {
+        self.parent_constructed();
+        self.obj().attach(self.obj().upcast_ref());
+    }
+
+    fn set_property(&self, _: usize, value: &glib::Value, spec: &glib::ParamSpec) {
+        const TYPED: &str = "GObject checks the type";
+        match spec.name() {
+            "percentage" => lock(&self.settings).percentage = value.get().expect(TYPED),
+            "adaptive" => lock(&self.settings).adaptive = value.get().expect(TYPED),
+            _ => {
+                let description: Option<String> = value.get().expect(TYPED);
+                lock(&self.settings).decoder = description.filter(|text| !text.trim().is_empty());
+                return;
+            }
+        }
+        for encoder in self.ledger.elements(Side::Encoder) {
+            encoder.set_property_from_value(spec.name(), value);
+        }
+    }
+
+    fn property(&self, _: usize, spec: &glib::ParamSpec) -> glib::Value {
+        let settings = self.obj().settings();
+        match spec.name() {
+            "percentage" => settings.percentage.into(),
+            "adaptive" => settings.adaptive.into(),
+            "decoder" => settings.decoder.into(),
+            _ => self.ledger.stats().into(),
+        }
+    }
+}
+
+impl GstObjectImpl for RtpFecBin {}
+
+impl ElementImpl for RtpFecBin {
+    fn metadata() -> Option<&'static ElementMetadata> {
+        static METADATA: LazyLock<ElementMetadata> = LazyLock::new(|| {
+            ElementMetadata::new(
+                "RTP FEC bin",
+                "Generic/Bin/Network/RTP",
+                "Adds FEC to the rtspsrc, playbin, sdpdemux, rtpsrc, rtpbin or webrtcbin inside it: \
+                 rtpfecbin.( rtspsrc location=rtsp://... ! rtph264depay ! ... )",
+                crate::AUTHORS,
+            )
+        });
+        Some(&METADATA)
+    }
+}
+
+impl BinImpl for RtpFecBin {}
+
+impl super::RtpFecBin {
+    pub(super) fn settings(&self) -> Settings {
+        lock(&self.imp().settings).clone()
+    }
+
+    /// Takes on the hosts in `element`, itself included, now and whenever one is added.
+    pub(super) fn attach(&self, element: &gst::Element) {
+        if let Some(outer) = element.downcast_ref::<gst::Bin>() {
+            outer.connect_deep_element_added(glib::clone!(
+                #[weak(rename_to = bin)]
+                self,
+                move |_, _, added| Host::adopt(&bin, added)
+            ));
+            outer.connect_deep_element_removed(glib::clone!(
+                #[weak(rename_to = bin)]
+                self,
+                move |_, _, removed| Host::disown(&bin, removed)
+            ));
+            let inner = outer.iterate_recurse().into_iter().flatten();
+            inner.for_each(|inner| Host::adopt(self, &inner));
+        }
+        Host::adopt(self, element);
+    }
+
+    /// Counts an element that is about to go into `parent`, and shows it to the application.
+    pub(super) fn announce(&self, side: Side, element: &gst::Element, parent: &gst::Bin) {
+        gst::info!(CAT, obj = self, "Adding {} to {}", element.name(), parent.path_string());
+        self.imp().ledger.add(side, element, parent);
+        let signal = match side {
+            Side::Encoder => "new-encoder",
+            Side::Decoder => "new-decoder",
+        };
+        self.emit_by_name::<()>(signal, &[element]);
+    }
+}
