@@ -6,8 +6,8 @@
 mod driver;
 mod growth;
 mod kernels;
+mod live;
 mod peers;
-mod scale;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod traces;
@@ -17,6 +17,7 @@ use std::process::Command;
 use gstrtpfec::codec::math::kernel::Kernel;
 
 const SECTIONS: [(&str, fn()); 10] = [
+    ("live", live::cpu),
     ("traces", traces::cpu),
     ("peers", peers::cpu),
     ("shapes", peers::shapes),
@@ -26,7 +27,6 @@ const SECTIONS: [(&str, fn()); 10] = [
     ("switch", kernels::switch),
     ("growth", growth::time),
     ("memory", growth::memory),
-    ("scale", scale::many_pairs),
 ];
 
 /// Runs this program again, where a measurement needs a process of its own.
@@ -46,7 +46,9 @@ fn main() {
             return peers::profile(row.parse().unwrap(), side, runs.parse().unwrap());
         }
         ["--child", "memory", pair] => return growth::memory_of(pair),
-        ["--child", "scale", pair] => return scale::pairs_of(pair),
+        ["--child", "live", load, chain] => {
+            return live::measure(load.parse().unwrap(), chain.parse().unwrap());
+        }
         _ => {}
     }
     let names = SECTIONS.map(|section| section.0);

@@ -6,6 +6,7 @@ use std::fmt;
 use super::Scheme;
 use super::log::Silent;
 use super::output::{Output, RepairPad, Stats, Warning};
+use super::packet::Spares;
 use super::receive::SsrcMix;
 use super::send::Rates;
 use super::time::Nanos;
@@ -119,6 +120,7 @@ pub struct Context<P> {
     pub first_seq: u16,
     /// The SSRCs that a decoder has had on `sink`.
     pub ssrcs: SsrcMix,
+    pub spares: Spares,
     pub logger: Box<dyn log::Log>,
     pub(super) wake: Nanos,
     pub(super) outputs: VecDeque<Output<P>>,
@@ -142,6 +144,7 @@ impl<P> Context<P> {
             repair_reaches_far: false,
             wake: Nanos::MAX,
             ssrcs: SsrcMix::default(),
+            spares: Spares::default(),
             logger: Box::new(Silent),
             outputs: VecDeque::new(),
             warned: Vec::new(),

@@ -37,7 +37,8 @@ pub const TERMS_AT_ONCE: usize = 1 << 22;
 /// The packets in an overlapping Raptor block. A packet costs in proportion to it. The parity
 /// formats' masks end at about the same length.
 pub const RAPTOR_REACH: usize = 110;
-/// Packets that a decoder keeps beyond their time while equations may need them, and for how long.
+/// Packets that a decoder keeps beyond their time while equations may need them. They stay for three
+/// retentions more, or for `EXTRA_TIME` if that is longer.
 pub const EXTRA_PACKETS: usize = 384;
 pub const EXTRA_TIME: Nanos = SECOND;
 

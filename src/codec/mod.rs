@@ -25,7 +25,7 @@ use context::Codec;
 pub use context::{Arrival, InputPad};
 pub use endpoint::Endpoint;
 pub use output::{Loss, Output, RepairPad, Stats, Warning};
-pub use packet::{Bytes, Packet};
+pub use packet::{Bytes, Packet, Spares};
 
 /// All that an [`Endpoint`] is told.
 #[derive(Clone, Debug, PartialEq)]

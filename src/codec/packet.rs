@@ -14,6 +14,36 @@ pub trait Packet: Clone + Send + 'static {
     fn reframe(self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self;
 
     fn overwrite(&mut self, at: usize, bytes: &[u8]);
+
+    /// Returns the packet to send on, and leaves in its place one that is only good for reading.
+    fn part_with(&mut self, _: &mut Spares) -> Self {
+        self.clone()
+    }
+
+    /// Drops the packet, and keeps its storage if that can serve again.
+    fn recycle(self, _: &mut Spares) {}
+}
+
+/// Storage for copies of packets. To free it when it is a window old, and no longer in any cache,
+/// would cost more than the copy.
+#[derive(Default)]
+pub struct Spares(Vec<Vec<u8>>);
+
+impl Spares {
+    const MOST: usize = 64;
+
+    /// An empty vector with room for `length` bytes, and not for many more.
+    pub fn take(&mut self, length: usize) -> Vec<u8> {
+        let fits = |spare: &Vec<u8>| (length..=2 * length + 64).contains(&spare.capacity());
+        self.0.pop().filter(fits).unwrap_or_else(|| Vec::with_capacity(length))
+    }
+
+    pub fn give(&mut self, mut storage: Vec<u8>) {
+        if self.0.len() < Self::MOST {
+            storage.clear();
+            self.0.push(storage);
+        }
+    }
 }
 
 impl Packet for Vec<u8> {

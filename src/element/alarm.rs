@@ -9,6 +9,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use gst::prelude::*;
 
+/// An alarm may ring so much late, together with later ones. A wake-up costs as much as ten packets.
+const SHARED_WAIT: gst::ClockTime = gst::ClockTime::from_mseconds(2);
+
 /// An alarm's time, and a number that no other has.
 pub type Ticket = (gst::ClockTime, u64);
 
@@ -16,7 +19,7 @@ pub type Ticket = (gst::ClockTime, u64);
 struct Agenda {
     clock: gst::Clock,
     alarms: BTreeMap<Ticket, Box<dyn FnOnce(Ticket) + Send>>,
-    /// For the first alarm's time or earlier.
+    /// For no later than [`SHARED_WAIT`] after the first alarm's time.
     entry: Option<gst::SingleShotClockId>,
 }
 
@@ -70,11 +73,17 @@ impl Drop for Alarm {
 }
 
 impl Agenda {
-    /// Has the clock call by the first alarm's time. Returns false if it cannot.
+    /// Has the clock call for the first alarm, and for those soon after. Returns false if it cannot.
     fn wait(&mut self) -> bool {
-        let Some(&(time, _)) = self.alarms.keys().next() else { return true };
-        self.entry.take_if(|entry| entry.time() > time).inspect(|entry| entry.unschedule());
+        let Some(&(first, _)) = self.alarms.keys().next() else { return true };
+        let latest = first.saturating_add(SHARED_WAIT);
+        self.entry.take_if(|entry| entry.time() > latest).inspect(|entry| entry.unschedule());
         if self.entry.is_none() {
+            let time = self
+                .alarms
+                .range(..=(latest, u64::MAX))
+                .next_back()
+                .map_or(first, |(last, _)| last.0);
             let entry = self.clock.new_single_shot_id(time);
             let waiting = entry.wait_async(|clock, _, entry| ring_due(clock, entry));
             self.entry = waiting.is_ok().then_some(entry);

@@ -4,7 +4,66 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use crate::codec::{Bytes, Packet};
+use crate::codec::{Bytes, Packet, Spares};
+
+/// A packet in an element's codec. A decoder keeps copies of the buffers that it has pushed: those
+/// are cheaper to read and to drop a window later, and downstream gets buffers that it can write to.
+#[derive(Clone)]
+pub enum Datagram {
+    Buffer(gst::Buffer),
+    Bytes(Vec<u8>),
+}
+
+impl Datagram {
+    pub fn into_buffer(self) -> gst::Buffer {
+        match self {
+            Self::Buffer(buffer) => buffer,
+            Self::Bytes(bytes) => gst::Buffer::from_mut_slice(bytes),
+        }
+    }
+}
+
+impl Packet for Datagram {
+    fn from_vec(bytes: Vec<u8>) -> Self {
+        Self::Bytes(bytes)
+    }
+
+    fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
+        match self {
+            Self::Buffer(buffer) => buffer.read(reader),
+            Self::Bytes(bytes) => bytes.read(reader),
+        }
+    }
+
+    fn reframe(self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
+        match self {
+            Self::Buffer(buffer) => Self::Buffer(buffer.reframe(prefix, keep, suffix)),
+            Self::Bytes(bytes) => Self::Bytes(bytes.reframe(prefix, keep, suffix)),
+        }
+    }
+
+    fn overwrite(&mut self, at: usize, new: &[u8]) {
+        match self {
+            Self::Buffer(buffer) => buffer.overwrite(at, new),
+            Self::Bytes(bytes) => bytes.overwrite(at, new),
+        }
+    }
+
+    fn part_with(&mut self, spares: &mut Spares) -> Self {
+        let copy = self.read(|bytes| {
+            let mut copy = spares.take(bytes.len());
+            bytes.for_each(0..bytes.len(), |_, piece| copy.extend_from_slice(piece));
+            copy
+        });
+        std::mem::replace(self, Self::Bytes(copy))
+    }
+
+    fn recycle(self, spares: &mut Spares) {
+        if let Self::Bytes(bytes) = self {
+            spares.give(bytes);
+        }
+    }
+}
 
 impl Packet for gst::Buffer {
     fn from_vec(bytes: Vec<u8>) -> Self {

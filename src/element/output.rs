@@ -1,5 +1,5 @@
 //! The way out. Each source pad has one queue, for buffers and serialized events alike, and
-//! [`FecBase::drain_queue`] is the only place that pushes them.
+//! only [`FecBase::drain_queue`] takes them out, to push them in [`push_items`].
 //!
 //! An ordered decoder in a live pipeline pushes from a shared thread, so that a sink which waits
 //! never holds up the socket. In every other case the thread that brought a packet pushes what comes

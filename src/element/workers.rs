@@ -12,6 +12,9 @@ use super::log::CAT;
 
 /// How long a job may wait for a thread that is at work on another.
 const PATIENCE: Duration = Duration::from_millis(1);
+/// After a job that came so soon after the one before, a thread looks again this much later and needs
+/// no waking. Many streams then share one wake-up, and a frame's packets share one job.
+const LINGER: Duration = Duration::from_millis(1);
 /// A thread that has had nothing to do for so long ends.
 const IDLE_LIFE: Duration = Duration::from_secs(5);
 
@@ -26,6 +29,8 @@ struct Pool {
     /// The jobs begun so far.
     begun: u64,
     standby: Standby,
+    /// When the last of them was asked for.
+    latest: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,6 +47,7 @@ static POOL: Mutex<Pool> = Mutex::new(Pool {
     idle: 0,
     begun: 0,
     standby: Standby::Nobody,
+    latest: None,
 });
 static CALL: Condvar = Condvar::new();
 static CORES: LazyLock<usize> =
@@ -89,14 +95,31 @@ fn work() {
             return;
         }
         pool = stand_by(pool);
-        while let Some((job, _)) = pool.jobs.pop_front() {
-            (pool.busy, pool.begun) = (pool.busy + 1, pool.begun + 1);
-            unlock(pool);
-            job();
-            pool = lock();
-            pool.busy -= 1;
+        while !pool.jobs.is_empty() {
+            let is_rush;
+            (pool, is_rush) = do_jobs(pool);
+            if is_rush && pool.standby == Standby::Nobody {
+                pool.standby = Standby::Present;
+                drop(pool);
+                std::thread::sleep(LINGER);
+                pool = stand_by(lock());
+            }
         }
     }
+}
+
+/// Does jobs until none waits. Also returns whether any came close behind another.
+fn do_jobs(mut pool: Guard) -> (Guard, bool) {
+    let mut is_rush = false;
+    while let Some((job, asked)) = pool.jobs.pop_front() {
+        is_rush |= pool.latest.replace(asked).is_some_and(|before| asked < before + LINGER);
+        (pool.busy, pool.begun) = (pool.busy + 1, pool.begun + 1);
+        unlock(pool);
+        job();
+        pool = lock();
+        pool.busy -= 1;
+    }
+    (pool, is_rush)
 }
 
 /// Returns once the jobs that wait need this thread, or none waits.
@@ -108,7 +131,8 @@ fn stand_by(mut pool: Guard) -> Guard {
         std::thread::sleep(PATIENCE);
         pool = lock();
         let blocked = pool.begun == begun;
-        let behind = pool.jobs.front().is_some_and(|(_, since)| since.elapsed() > PATIENCE);
+        let behind =
+            pool.jobs.front().is_some_and(|(_, since)| since.elapsed() > PATIENCE + LINGER);
         if blocked || (behind && pool.busy < *CORES) {
             break;
         }

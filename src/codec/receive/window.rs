@@ -6,6 +6,7 @@ use std::ops::Range;
 use crate::codec::context::Context;
 use crate::codec::limits::PACKET_OVERHEAD;
 use crate::codec::output::Output;
+use crate::codec::packet::Packet;
 use crate::codec::rtp::{Index, RecoveryFields};
 use crate::codec::time::Nanos;
 
@@ -181,11 +182,14 @@ impl<P> Window<P> {
     }
 
     /// Lets go of these packets, and keeps their slots.
-    pub(super) fn spend(&mut self, numbers: Range<Index>, cx: &mut Context<P>) {
+    pub(super) fn spend(&mut self, numbers: Range<Index>, cx: &mut Context<P>)
+    where
+        P: Packet,
+    {
         for index in numbers {
             let Some(slot) = self.get_mut(index).filter(|slot| slot.is_whole()) else { continue };
             let before = slot.cost();
-            slot.packet = None;
+            slot.packet.take().into_iter().for_each(|packet| packet.recycle(&mut cx.spares));
             self.charge(size_of::<Slot<P>>(), before, cx);
         }
     }

@@ -7,6 +7,7 @@ use super::{FecBase, FecBaseImpl, State};
 use crate::codec::limits::QUEUED_ITEMS;
 use crate::codec::time::Nanos;
 use crate::codec::{Arrival, Endpoint, InputPad};
+use crate::element::buffer::Datagram;
 use crate::element::output::{Caller, SrcId};
 use crate::element::timebase::{TimeSegment, Timebase};
 use crate::element::{FlowResult, buffer};
@@ -103,7 +104,7 @@ impl Input {
     /// Hands each buffer to the codec. `clock` is the clock's time.
     pub fn feed(
         self,
-        endpoint: &mut Endpoint<gst::Buffer>,
+        endpoint: &mut Endpoint<Datagram>,
         pad: InputPad,
         timebase: &Timebase,
         clock: Option<Nanos>,
@@ -116,7 +117,7 @@ impl Input {
                 delta: buffer.flags().contains(gst::BufferFlags::DELTA_UNIT),
                 non_droppable: buffer.flags().contains(gst::BufferFlags::NON_DROPPABLE),
             };
-            endpoint.handle_packet(buffer, arrival);
+            endpoint.handle_packet(Datagram::Buffer(buffer), arrival);
         });
     }
 

@@ -25,6 +25,7 @@ pub use state::State;
 use super::output::SrcId;
 use super::{SettingError, Settings, workers};
 use crate::codec::{Config, Output, Scheme, Stats};
+use crate::element::buffer::Datagram;
 
 /// All that tells one encoder, or one decoder, from another.
 pub struct ElementClass<S: FecBaseImpl> {
@@ -107,7 +108,7 @@ pub trait FecBaseImpl: Default + Send + 'static {
     fn payload_type_clash(base: FecBase<Self>, error: &SettingError) -> bool;
 
     /// Queues an output of the codec that only this subclass has.
-    fn queue_output(state: &mut State<Self>, output: Output<gst::Buffer>);
+    fn queue_output(state: &mut State<Self>, output: Output<Datagram>);
 
     /// Sees a serialized event of a flow before it is queued. Returns false to drop it.
     fn admit_event(_: &mut State<Self>, _flow: u8, _: &gst::Event) -> bool {

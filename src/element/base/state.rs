@@ -4,6 +4,7 @@ use super::flow::Flow;
 use super::{ElementClass, FecBaseImpl};
 use crate::codec::time::{MILLISECOND, Nanos};
 use crate::codec::{Config, Endpoint, Output, Stats};
+use crate::element::buffer::Datagram;
 use crate::element::output::{DeferredAction, Outputs, SrcId};
 use crate::element::timer::Timer;
 use crate::element::{SettingError, Settings};
@@ -12,7 +13,7 @@ pub struct State<S: FecBaseImpl> {
     pub class: &'static ElementClass<S>,
     pub settings: Settings,
     /// The codec, from PAUSED on.
-    pub endpoint: Option<Endpoint<gst::Buffer>>,
+    pub endpoint: Option<Endpoint<Datagram>>,
     /// The counters as they were when it last stopped.
     pub(super) last_stats: Stats,
     /// Sorted by number. Flow 0 always exists.
@@ -90,7 +91,8 @@ impl<S: FecBaseImpl> State<S> {
     pub fn collect_output(&mut self) {
         while let Some(output) = self.endpoint.as_mut().and_then(Endpoint::poll_output) {
             match output {
-                Output::Media { flow, mut packet, follows } => {
+                Output::Media { flow, packet, follows } => {
+                    let mut packet = packet.into_buffer();
                     // The flag spoke of a gap that is filled now. It would cost a depayloader a frame.
                     if follows && packet.flags().contains(gst::BufferFlags::DISCONT) {
                         packet.make_mut().unset_flags(gst::BufferFlags::DISCONT);

@@ -309,6 +309,7 @@ impl<P: Packet> Stream<P> {
                 fingerprint: slot.fingerprint,
                 timestamp: slot.head.timestamp(),
             });
+            slot.packet.into_iter().for_each(|packet| packet.recycle(&mut cx.spares));
         }
     }
 

@@ -74,15 +74,15 @@ impl<P: Packet> Release<P> for Stream<P> {
         }
         self.window.cursor += 1;
         self.head.index = self.head.index.max(index);
-        let (Some(slot), order) = (self.window.get(index), &mut self.order) else { return };
+        let (Some(slot), order) = (self.window.get_mut(index), &mut self.order) else { return };
         if slot.state == SlotState::Filler {
             order.shift =
                 order.shift.wrapping_add((self.delivery.renumber && order.flowing).into());
         } else if slot.state != SlotState::Missing {
             if (self.delivery.ordered || slot.state == SlotState::Cut)
-                && let Some(packet) = &slot.packet
+                && let Some(packet) = &mut slot.packet
             {
-                let mut packet = packet.clone();
+                let mut packet = packet.part_with(&mut cx.spares);
                 if order.shift != 0 {
                     packet.overwrite(2, &order.seq(index).to_be_bytes());
                 }

@@ -8,6 +8,8 @@
 //!  near a stream, but not its own --> Rival --another packet--^
 //!                                       `--that stream goes on--> dropped as a stray
 //! ```
+//!
+//! A stream ends as `Replayed`, and not `Retired`, if the new one has the very same packets.
 
 use super::{Position, StreamId, Streams};
 use crate::codec::context::Context;
