@@ -82,6 +82,11 @@ pub enum Warning {
     #[error("Repair packets are of no use: {0}")]
     Mismatch(&'static str),
     #[error(
+        "A header extension gets its value after the encoder, so some rebuilt packets are held back: \
+         set zero-extensions to its id at both ends"
+    )]
+    HeldBack,
+    #[error(
         "No repair packet has come, but packets with the payload types {0:?} have: \
          if one of them is the repair flow, set pt to it"
     )]

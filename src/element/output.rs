@@ -42,7 +42,7 @@ pub enum DeferredAction {
         src: SrcId,
         until: u64,
     },
-    Warn(Warning),
+    Warn(Box<Warning>),
     PostStats(gst::Structure),
     Notify(&'static str),
 }
@@ -219,6 +219,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
     pub(super) fn drain_queue(self, src: SrcId, until: Option<u64>) -> FlowResult {
         let pad = self.src_pad(src).ok_or(gst::FlowError::Flushing)?;
         let _in_order = pad.stream_lock();
+        let mut items = SmallVec::<[Item; 16]>::new();
         loop {
             let mut state = self.lock();
             let as_lists = state.outputs.as_lists;
@@ -226,13 +227,13 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
             let due =
                 until.map_or(queue.items.len(), |end| end.saturating_sub(queue.taken) as usize);
             let count = due.min(queue.items.len()).min(BATCH);
-            let items: SmallVec<[Item; 16]> = queue.items.drain(..count).collect();
+            items.extend(std::iter::from_fn(|| queue.items.pop_front()).take(count));
             queue.taken += count as u64;
             queue.handed_over &= until.is_some() || count > 0;
             let before = queue.result;
             drop(state);
 
-            let result = push_items(&pad, items, as_lists).unwrap_or(before);
+            let result = push_items(&pad, items.drain(..), as_lists).unwrap_or(before);
             if result != before {
                 gst::debug!(CAT, obj = &*pad, "Downstream now returns {result:?}");
                 self.lock().outputs.get(src).into_iter().for_each(|queue| queue.result = result);

@@ -20,11 +20,6 @@ const MAX_GROUPS: u32 = 32;
 /// After so many packets held back, those in doubt are treated as volatile until a group tells.
 const PATIENCE: u32 = 8;
 
-const HELD_BACK: Warning = Warning::Mismatch(
-    "a header extension gets its value after the encoder, so some rebuilt packets are held back; set \
-     zero-extensions to its id at both ends",
-);
-
 type Places = SmallVec<[Range<usize>; 2]>;
 
 #[derive(Default)]
@@ -218,7 +213,7 @@ impl StampLearner {
         cx.discard("the packet that it gives depends on a header extension that may have changed on the way");
         self.held_back = self.held_back.saturating_add(1);
         if self.held_back > 4 * PATIENCE {
-            cx.warn(HELD_BACK);
+            cx.warn(Warning::HeldBack);
         }
     }
 }

@@ -99,7 +99,9 @@ impl<S: FecBaseImpl> State<S> {
                     }
                     self.outputs.queue_buffer(SrcId::Flow(flow), packet);
                 }
-                Output::Warning(warning) => self.outputs.defer(DeferredAction::Warn(warning)),
+                Output::Warning(warning) => {
+                    self.outputs.defer(DeferredAction::Warn(warning.into()))
+                }
                 Output::StatsDue => self.outputs.defer(DeferredAction::PostStats(self.stats())),
                 other => S::queue_output(self, other),
             }
