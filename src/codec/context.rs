@@ -122,6 +122,9 @@ pub struct Context<P> {
     pub ssrcs: SsrcMix,
     pub spares: Spares,
     pub logger: Box<dyn log::Log>,
+    /// The clock has taken over from timestamps that stood still, as over RTSP's TCP. Until this time
+    /// some packets seem up to a window older than they are.
+    pub(super) ages_unsure_until: Nanos,
     pub(super) wake: Nanos,
     pub(super) outputs: VecDeque<Output<P>>,
     warned: Vec<Warning>,
@@ -142,6 +145,7 @@ impl<P> Context<P> {
             clock: None,
             oldest_equation: None,
             repair_reaches_far: false,
+            ages_unsure_until: 0,
             wake: Nanos::MAX,
             ssrcs: SsrcMix::default(),
             spares: Spares::default(),
@@ -212,7 +216,8 @@ impl<P> Context<P> {
 
     /// Emits a warning, unless its cause has been reported.
     pub fn warn(&mut self, warning: Warning) {
-        if !self.has_warned(|earlier| warning.repeats(earlier)) {
+        let is_unsure = warning == Warning::WindowTooShort && self.now < self.ages_unsure_until;
+        if !is_unsure && !self.has_warned(|earlier| warning.repeats(earlier)) {
             self.warned.push(warning.clone());
             self.emit(Output::Warning(warning));
         }

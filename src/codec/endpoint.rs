@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 
 use super::context::{Arrival, Codec, Context, InputPad};
+use super::math::kernel::Kernel;
 use super::output::{Output, Stats};
 use super::packet::Packet;
 use super::rtp::PacketName;
@@ -66,6 +67,7 @@ impl<P: Packet> Endpoint<P> {
     }
 
     pub fn with_logger(mut self, logger: impl log::Log + 'static) -> Self {
+        Kernel::warn_of_faults(&logger);
         self.cx.logger = Box::new(logger);
         self
     }
@@ -169,6 +171,9 @@ impl<P: Packet> Endpoint<P> {
             let by_clock = self.timeline.at_clock(clock);
             if self.is_stamped() && by_clock < anchor + self.cx.window {
                 return now;
+            }
+            if self.is_stamped() && by_clock >= now + self.cx.window {
+                self.cx.ages_unsure_until = by_clock + self.cx.retention();
             }
             self.timeline.detach();
             return by_clock.max(now);

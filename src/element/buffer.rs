@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use crate::codec::{Bytes, Packet, Spares};
 
-/// A packet in an element's codec. A decoder keeps copies of the buffers that it has pushed: those
+/// A packet in an element's codec. An ordered decoder keeps copies of the buffers that it has pushed: those
 /// are cheaper to read and to drop a window later, and downstream gets buffers that it can write to.
 #[derive(Clone)]
 pub enum Datagram {

@@ -136,4 +136,6 @@ fn the_recipes_repair_losses_as_printed() {
         ["gst-launch-1.0", SERVER].map(|name| recipes.matches(&format!("```sh\n{name}")).count());
     assert_eq!(2 * cooked, commands.iter().sum::<usize>());
     assert!(cooked >= 10);
+    let readme = include_str!("../../README.md");
+    assert!(cook(&readme[readme.find("**UDP:**").unwrap()..readme.find("**RTSP:**").unwrap()]));
 }

@@ -329,7 +329,9 @@ fn a_whole_block_is_let_go_until_another_repair_flow_overlaps_it() {
     let mut packets = [arrived, weak, strong].concat();
     packets.sort_by_key(|packet| packet.time);
 
-    let (decoder, mut kept) = (Rig::with_pads("raptorfecdec", &["fec_0", "fec_1"]), Vec::new());
+    // Out of order, a decoder keeps the buffers themselves, and so they show what it holds.
+    let decoder = Rig::with_pads("raptorfecdec ordered=false", &["fec_0", "fec_1"]);
+    let mut kept = Vec::new();
     let mut out = Vec::new();
     for span in
         packets.chunk_by(|a, b| a.time.unwrap() / (500 * MS) == b.time.unwrap() / (500 * MS))

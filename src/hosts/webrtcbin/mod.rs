@@ -126,7 +126,8 @@ impl Call {
             return;
         };
         let agreement = negotiation::agree(local, remote);
-        let plan = negotiation::plan(description.sdp(), local, &agreement, window);
+        let plan =
+            negotiation::plan(description.sdp(), local, &agreement, &state.agreement, window);
         state.agreement = agreement;
         drop(state);
         self.host.set_plan(plan);

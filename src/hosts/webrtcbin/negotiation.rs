@@ -29,6 +29,10 @@ fn attributes<'a>(media: &'a SDPMediaRef, key: &'a str) -> impl Iterator<Item = 
         .filter_map(|attribute| attribute.value())
 }
 
+fn lists(media: &SDPMediaRef, pt: u8) -> bool {
+    media.formats().any(|format| format.parse() == Ok(pt))
+}
+
 fn pt_of(media: &SDPMediaRef, encoding: &str) -> Option<u8> {
     attributes(media, "rtpmap").find_map(|value| {
         let (pt, name) = value.split_once(' ')?;
@@ -61,10 +65,8 @@ fn can_take_repair(media: &SDPMediaRef) -> bool {
 /// Adds a repair flow to each video line. All get one payload type, as BUNDLE allows.
 pub fn extend_offer(offer: &mut SDPMessageRef, before: &Agreement) {
     let is_free = |pt: &u8| {
-        let has_other_use = |media: &SDPMediaRef| {
-            media.formats().any(|format| format.parse() == Ok(*pt))
-                && pt_of(media, ENCODING) != Some(*pt)
-        };
+        let has_other_use =
+            |media: &SDPMediaRef| lists(media, *pt) && pt_of(media, ENCODING) != Some(*pt);
         !offer.medias().any(has_other_use)
     };
     // webrtcbin takes its own from 96 upwards. RFC 5761 leaves 35 to 63 too.
@@ -124,6 +126,7 @@ pub fn plan(
     answer: &SDPMessageRef,
     local: &SDPMessageRef,
     agreement: &Agreement,
+    before: &Agreement,
     window: u32,
 ) -> Plan {
     let mut lines: BTreeMap<u32, std::collections::BTreeSet<String>> = BTreeMap::new();
@@ -138,10 +141,17 @@ pub fn plan(
     }
     let recipe =
         |lines| Recipe::Sdp { factory: "flexfecdec", sdp: String::from_iter(lines), pt: None };
-    Plan {
-        decoders: lines.into_iter().map(|(id, lines)| (id, recipe(lines))).collect(),
-        ..Plan::default()
+    let mut plan = Plan::default();
+    // Where repair has ended, the peer goes on sending it until it has heard so.
+    for (&line, agreed) in before {
+        let session = session_of(answer, line);
+        let is_reused = answer.medias().any(|media| lists(media, agreed.pt));
+        if !lines.contains_key(&session) && !is_reused {
+            plan.unused_pts.entry(session).or_default().push(agreed.pt);
+        }
     }
+    plan.decoders = lines.into_iter().map(|(id, lines)| (id, recipe(lines))).collect();
+    plan
 }
 
 /// Bundled lines share the session of the line that the group names first.

@@ -68,14 +68,18 @@ fn rtspsrc_repairs_each_format_from_the_servers_sdp() {
 }
 
 #[test]
-fn so_it_does_over_tcp_and_with_srtp() {
-    let _turn = real_time();
-    for (option, settings) in [("", "protocols=tcp"), ("srtp", "protocols=udp")] {
-        let server = Server::protecting("rtpfecenc percentage=25", option);
-        let client = server.client("rtpfecbin", settings);
-        client.assert_repaired(client.missing(), settings);
-        assert_eq!(client.all("srtpdec").is_empty(), option.is_empty());
-    }
+fn so_it_does_over_tcp() {
+    let (_turn, server) = (real_time(), Server::protecting("rtpfecenc percentage=25", ""));
+    let client = server.client("rtpfecbin", "protocols=tcp");
+    client.assert_repaired(client.missing(), "TCP");
+}
+
+#[test]
+fn so_it_does_with_srtp() {
+    let (_turn, server) = (real_time(), Server::protecting("rtpfecenc percentage=25", "srtp"));
+    let client = server.client("rtpfecbin", "protocols=udp");
+    client.assert_repaired(client.missing(), "SRTP");
+    assert!(!client.all("srtpdec").is_empty());
 }
 
 #[test]

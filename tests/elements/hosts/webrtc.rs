@@ -82,11 +82,18 @@ impl Peer {
 
     /// Makes an offer or an answer, and sets it at both ends. Returns its text.
     fn tell(&self, other: &Self, kind: &str) -> String {
+        self.tell_edited(other, kind, |sdp| sdp)
+    }
+
+    fn tell_edited(&self, other: &Self, kind: &str, edit: fn(String) -> String) -> String {
         let promise = self.ask(&format!("create-{kind}"), &None::<gst::Structure>);
         let description: WebRTCSessionDescription = promise.get_reply().unwrap().get(kind).unwrap();
+        let text = edit(description.sdp().as_text().unwrap());
+        let sdp = gst_sdp::SDPMessage::parse_buffer(text.as_bytes()).unwrap();
+        let description = WebRTCSessionDescription::new(description.type_(), sdp);
         self.ask("set-local-description", &description);
         other.ask("set-remote-description", &description);
-        description.sdp().as_text().unwrap()
+        text
     }
 
     fn negotiate(&self, other: &Self) -> [String; 2] {
@@ -173,6 +180,30 @@ fn a_track_added_by_renegotiation_is_repaired_and_the_first_keeps_its_encoder() 
     assert_eq!(encoders.lock().unwrap().len(), 2);
     drop((caller, callee));
     assert!(encoders.lock().unwrap().iter().all(|encoder| encoder.upgrade().is_none()));
+}
+
+#[test]
+fn renegotiation_can_end_the_repair_and_start_it_again() {
+    let _turn = real_time();
+    let [caller, callee] = peers([FEC, FEC], "max-bundle");
+    caller.send_video();
+    caller.negotiate(&callee);
+    let meter = callee.meters.recv_timeout(PATIENCE).unwrap();
+
+    caller.tell(&callee, "offer");
+    callee.tell_edited(&caller, "answer", |sdp| {
+        let sdp = sdp.replace(" 127\r\n", "\r\n");
+        sdp.split_inclusive('\n').filter(|line| !line.contains(":127 ")).collect()
+    });
+    assert!(meter.missing(&callee.pipeline) > 2.0);
+    assert!(
+        caller.pipeline.all("flexfecenc").is_empty()
+            && callee.pipeline.all("flexfecdec").is_empty()
+    );
+
+    caller.negotiate(&callee);
+    callee.pipeline.assert_repaired(meter.missing(&callee.pipeline), "again");
+    assert_eq!(callee.webrtc.src_pads().len(), 1);
 }
 
 #[test]

@@ -172,7 +172,9 @@ impl Recovery {
                 found.iter().any(|found| flow_at(&trial, found.esi) != Some(found.flow ^ 1))
             };
             self.flow_id_known = trial.is_some_and(conclusive);
-            if !self.flow_id_known {
+            // Over GF(256), a spare symbol will hardly fit both ids as well. It is checked below.
+            let spare_tells = solution.spare.is_some() && set.shape.fountain == Fountain::RaptorQ;
+            if !self.flow_id_known && !spare_tells {
                 return Ok(Vec::new());
             }
         }
