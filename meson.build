@@ -1,4 +1,4 @@
-project('gst-plugin-rtpfec', version: '0.1.0', license: 'MPL-2.0', meson_version: '>= 0.60',
+project('gst-plugin-rtpfec', version: '0.1.1', license: 'MPL-2.0', meson_version: '>= 0.60',
   default_options: ['buildtype=release'])
 
 cargo = find_program('cargo')

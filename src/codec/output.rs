@@ -103,6 +103,12 @@ pub enum Warning {
     )]
     Misplaced,
     #[error(
+        "Far more packets are missing than repair can mend. If a jitterbuffer comes before this decoder, \
+         it drops them for the repair packets among them: put the decoder first, with ordered=false. \
+         Otherwise lower the bitrate"
+    )]
+    Overwhelmed,
+    #[error(
         "Packets are being lost, and the repair packets that come are all discarded. Check that they \
          are for this stream, and that repair-window is the encoder's; GST_DEBUG=rtpfec*:5 has each reason"
     )]

@@ -10,20 +10,31 @@ const OVERDUE: u64 = 100;
 /// Packets given up after which a decoder that has had no usable repair packet says so.
 const LOSSES: u64 = 5;
 
+/// So many packets given up beside [`OVERDUE`] that came, twice in a row, are no link's doing.
+const HOPELESS: u64 = 70;
+
 #[derive(Default)]
 pub struct MissingRepairDetector {
     seen: PayloadTypes,
+    /// At the last check: the packets given up, and whether that was a hopeless number more.
+    unrecovered: u64,
+    was_hopeless: bool,
 }
 
 impl MissingRepairDetector {
     /// A stream with one payload type and no loss just has no FEC, and draws no warning.
     pub fn media<P>(&mut self, pt: u8, cx: &mut Context<P>) {
         let stats = cx.stats;
-        if stats.repair_packets > stats.discarded {
-            return;
-        }
         self.seen.insert(pt);
         if stats.media_packets % OVERDUE != OVERDUE - 1 {
+            return;
+        }
+        let lost = stats.unrecovered - std::mem::replace(&mut self.unrecovered, stats.unrecovered);
+        let lasts = std::mem::replace(&mut self.was_hopeless, lost >= HOPELESS) && lost >= HOPELESS;
+        if stats.repair_packets > stats.discarded {
+            if lasts && !cx.has_warned(|_| true) {
+                cx.warn(Warning::Overwhelmed);
+            }
             return;
         }
         if stats.repair_packets == 0 && self.seen.iter().count() > 1 {

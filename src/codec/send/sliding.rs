@@ -149,6 +149,11 @@ impl<T> SlidingWindow<T> {
             (self.opened, self.deadline) = (cx.now, cx.closing_time());
             cx.wake_at(self.deadline);
         }
+        if cx.clock.is_some() {
+            // Packets from before the pipeline played have left only now.
+            let early = self.packets.iter_mut().rev().take_while(|kept| kept.clock.is_none());
+            early.for_each(|kept| kept.clock = cx.clock);
+        }
         let mut bytes = self.spare.pop().unwrap_or_default();
         bytes.clear();
         let state = copy(&mut bytes);

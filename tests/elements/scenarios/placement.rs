@@ -137,3 +137,19 @@ fn a_request_for_a_stream_that_has_no_repair_flow_goes_upstream() {
         assert_eq!(passed.try_iter().count(), 1);
     });
 }
+
+/// A jitterbuffer whose caps name no payload type does this to a stream with repair among it.
+#[test]
+fn a_decoder_that_gets_repair_but_little_of_the_media_says_so() {
+    for pair in ["rtpfec", "flexfec", "ulpfec", "raptorfec"] {
+        let mut sent = Rig::new(&format!("{pair}enc")).run(&Media::new(1).take(3000));
+        sent.retain(|packet| packet.pt() != 96 || packet.seq() % 50 < 15);
+        let decoder = Rig::new(&format!("{pair}dec"));
+        decoder.run(&sent);
+        let warnings = decoder.warnings();
+        assert!(
+            warnings.len() == 1 && warnings[0].contains("put the decoder first"),
+            "{pair}: {warnings:?}"
+        );
+    }
+}

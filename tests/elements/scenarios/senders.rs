@@ -65,7 +65,12 @@ fn frames_that_come_slower_than_their_timestamps_say() {
     sliding(|pair| {
         let media = Media::new(2).with(|m| m.spacing = 33 * MS / 5).take(1000);
         let ((encoder, clock), mut sent) = (with_clock(pair.encoder("pacing=false")), Vec::new());
-        for packet in &media {
+        for (at, packet) in media.iter().enumerate() {
+            // A pipeline that is not live plays only once its first packet has reached the sink.
+            encoder
+                .element
+                .set_state(if at == 0 { gst::State::Paused } else { gst::State::Playing })
+                .unwrap();
             let real = 2 * packet.time.unwrap();
             clock.set_time(gst::ClockTime::from_nseconds(real));
             let out = encoder.feed(std::slice::from_ref(packet));
