@@ -51,7 +51,7 @@ impl ObjectImpl for RtpFecBin {
                     .build(),
                 glib::ParamSpecBoolean::builder("adaptive")
                     .nick("Adaptive")
-                    .blurb("Those encoders follow the loss in the session's receiver reports, starting from percentage")
+                    .blurb("The encoders that it makes follow the loss in the session's receiver reports, starting from percentage")
                     .mutable_playing()
                     .build(),
                 glib::ParamSpecString::builder("decoder")

@@ -10,6 +10,9 @@ const OVERDUE: u64 = 100;
 /// Packets given up after which a decoder that has had no usable repair packet says so.
 const LOSSES: u64 = 5;
 
+/// Nor does it before so many media packets: a browser starts its repair only once it hears of loss.
+const LATE_START: u64 = 300;
+
 /// So many packets given up beside [`OVERDUE`] that came, twice in a row, are no link's doing.
 const HOPELESS: u64 = 70;
 
@@ -39,7 +42,10 @@ impl MissingRepairDetector {
         }
         if stats.repair_packets == 0 && self.seen.iter().count() > 1 {
             cx.warn(Warning::NoRepair(self.seen.iter().collect()));
-        } else if stats.unrecovered >= LOSSES && stats.substituted == 0 && !cx.has_warned(|_| true)
+        } else if stats.unrecovered >= LOSSES
+            && stats.media_packets > LATE_START
+            && stats.substituted == 0
+            && !cx.has_warned(|_| true)
         {
             cx.warn(if stats.repair_packets == 0 {
                 Warning::Misplaced
