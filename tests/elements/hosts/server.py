@@ -1,4 +1,4 @@
-"""gst-rtsp-server on a free port of loopback. Arguments: a launch string, and then options."""
+"""gst-rtsp-server on a free loopback port. Arguments: a launch string, and options."""
 
 import sys
 
