@@ -158,7 +158,7 @@ impl<P: Packet> Endpoint<P> {
     /// Time follows the timestamps. Where they are missing or stand still, it follows the clock if
     /// the input is live, and else the count of packets.
     fn time_of(&mut self, flow: u8, arrival: &Arrival) -> Nanos {
-        let mut now = self.cx.now;
+        let (mut now, was_stamped) = (self.cx.now, self.is_stamped());
         self.unstamped = arrival.time.map_or((self.unstamped + 1).min(UNSTAMPED_RUN), |_| 0);
         let stamp = arrival.time.filter(|&stamp| self.timeline.is_news(stamp));
         let clock = arrival.clock.filter(|_| self.live);
@@ -172,7 +172,7 @@ impl<P: Packet> Endpoint<P> {
             if self.is_stamped() && by_clock < anchor + self.cx.window {
                 return now;
             }
-            if self.is_stamped() && by_clock >= now + self.cx.window {
+            if was_stamped && (!self.is_stamped() || by_clock >= now + self.cx.window) {
                 self.cx.ages_unsure_until = by_clock + self.cx.retention();
             }
             self.timeline.detach();
