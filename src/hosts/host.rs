@@ -35,7 +35,7 @@ fn hook(element: &gst::Element) -> Option<Hook> {
         "webrtcbin" => Some(super::webrtcbin::hook),
         // One inside a host with an SDP is that host's business.
         "rtpbin" if element.parent().and_downcast().as_ref().and_then(hook).is_none() => {
-            Some(rtpbin::hook_plain)
+            Some(rtpbin::hook)
         }
         _ => None,
     }

@@ -4,8 +4,8 @@
 //! every SSRC and payload type, and comes before the jitterbuffer, while receiver reports still show
 //! the loss before repair. rtpbin's own signals for this are of no use: the hosts answer them.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use gst::glib;
 use gst::prelude::*;
@@ -39,18 +39,14 @@ impl Sessions {
     }
 }
 
-/// For an `rtpbin` of the application's, or in a host with no SDP such as `rtpsrc`.
-pub fn hook_plain(host: &Arc<Host>, rtpbin: &gst::Element) {
-    watch_sessions(host, rtpbin);
-}
-
 /// For a host that has an `rtpbin` as its child, or will make one.
 pub fn hook_inner(host: &Arc<Host>, element: &gst::Element) {
     let host = host.clone();
-    watch_children(element, "rtpbin", move |rtpbin| watch_sessions(&host, rtpbin));
+    watch_children(element, "rtpbin", move |rtpbin| hook(&host, rtpbin));
 }
 
-fn watch_sessions(host: &Arc<Host>, rtpbin: &gst::Element) {
+/// The `rtpbin` may be the application's own, or that of a host with no SDP such as `rtpsrc`.
+pub fn hook(host: &Arc<Host>, rtpbin: &gst::Element) {
     let watcher = host.clone();
     rtpbin.connect("new-storage", false, move |values| {
         watcher.add_session(values[2].get().ok()?, &values[1].get().ok()?);
@@ -141,23 +137,21 @@ impl Host {
 
     fn update_soon(self: &Arc<Self>, id: u32, storage: &gst::Element) {
         let (host, Some(pad)) = (self.clone(), storage.static_pad("src")) else { return };
+        let placed = OnceLock::new();
         pad.add_probe(gst::PadProbeType::BUFFER, move |pad, info| {
             let media = lock(&host.sessions).plan.repair_sessions.get(&id).copied();
-            let is_settled = match media {
-                Some(media) => host.lead_to_decoder(pad, media),
-                None => host.place_decoder(id, pad),
-            };
-            match is_settled {
-                true => gst::PadProbeReturn::Remove,
-                false if media.is_some() || host.is_unused(id, info.buffer()) => {
-                    gst::PadProbeReturn::Handled
+            match media {
+                Some(media) if host.lead_to_decoder(pad, media) => gst::PadProbeReturn::Remove,
+                Some(_) => gst::PadProbeReturn::Handled,
+                None if *placed.get_or_init(|| host.place_decoder(id, pad)) => {
+                    gst::PadProbeReturn::Remove
                 }
-                false => gst::PadProbeReturn::Ok,
+                None => host.drop_if_unused(id, info.buffer()),
             }
         });
     }
 
-    /// Returns false while the session has packets to drop.
+    /// Returns false if the session has packets to drop.
     fn place_decoder(&self, id: u32, pad: &gst::Pad) -> bool {
         let Some(owner) = self.owner() else { return true };
         let by_hand = owner.settings().decoder.map(Recipe::Launch);
@@ -209,11 +203,15 @@ impl Host {
         splice::link(pad, &repair_sink).is_ok()
     }
 
-    fn is_unused(&self, id: u32, packet: Option<&gst::Buffer>) -> bool {
+    /// The verdict of a probe, which ends once a later plan has a use for every payload type.
+    fn drop_if_unused(&self, id: u32, packet: Option<&gst::Buffer>) -> gst::PadProbeReturn {
         let header = packet.and_then(|packet| packet.read(FixedHeader::parse));
-        let sessions = lock(&self.sessions);
-        header
-            .zip(sessions.plan.unused_pts.get(&id))
-            .is_some_and(|(header, pts)| pts.contains(&header.pt))
+        match lock(&self.sessions).plan.unused_pts.get(&id).filter(|pts| !pts.is_empty()) {
+            None => gst::PadProbeReturn::Remove,
+            Some(pts) if header.is_some_and(|header| pts.contains(&header.pt)) => {
+                gst::PadProbeReturn::Handled
+            }
+            Some(_) => gst::PadProbeReturn::Ok,
+        }
     }
 }
