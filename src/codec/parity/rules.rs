@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::{Carriage, Format};
 use crate::codec::extensions::{self, ZeroedExtensions};
 use crate::codec::math::kernel::Kernel;
@@ -49,6 +51,16 @@ impl<'a> ParityRules<'a> {
         let start = if self.bare { header.payload.start } else { FIXED_LENGTH };
         ProtectedBytes { head, body: bytes.skip(start), zeroed: self.zeroed }
     }
+
+    /// As [`Self::protected`], for a packet whose `head` has been kept.
+    pub fn protected_again(
+        self,
+        bytes: Bytes<'a>,
+        head: RecoveryFields,
+    ) -> Option<ProtectedBytes<'a>> {
+        let start = if self.bare { Header::parse(bytes)?.payload.start } else { FIXED_LENGTH };
+        Some(ProtectedBytes { head, body: bytes.skip(start), zeroed: self.zeroed })
+    }
 }
 
 /// A packet's part in a sum: its head, and its body of `head.length()` bytes.
@@ -60,35 +72,46 @@ pub struct ProtectedBytes<'a> {
 }
 
 impl<'a> ProtectedBytes<'a> {
-    /// A packet whose body has been copied with [`Self::add_to`].
+    /// A packet whose body has been copied with [`Self::copy_to`].
     pub fn from_copy(head: RecoveryFields, body: &'a [u8]) -> Self {
         Self { head, body: Bytes::one(body), zeroed: None }
     }
 
+    /// Writes the body to `copy`, which has its length.
+    pub fn copy_to(&self, copy: &mut [u8]) {
+        self.body.copy_to(0, copy);
+        let length = copy.len();
+        for value in self.zeroed.map(|zeroed| self.values(zeroed)).unwrap_or_default() {
+            copy[value.start.min(length)..value.end.min(length)].fill(0);
+        }
+    }
+
     /// Adds the body's bytes `range` to `sum` from `at` on.
     pub fn add_to(&self, sum: &mut Vec<u8>, at: usize, range: &Range<usize>) {
-        let range = range.start..range.end.min(self.head.length().into());
-        if range.is_empty() {
-            return;
+        let Range { start, end } = range.start..range.end.min(self.head.length().into());
+        self.body.for_each(start..end, |offset, piece| add(sum, at + offset, piece));
+        if let Some(zeroed) = self.zeroed {
+            // Added twice, the values cancel out.
+            for value in self.values(zeroed) {
+                let Range { start: from, end: to } = value.start.max(start)..value.end.min(end);
+                let cancel = |offset, piece| add(sum, at + from - start + offset, piece);
+                self.body.for_each(from..to, cancel);
+            }
         }
-        self.cancel_zeroed(sum, at, range.clone());
-        self.body.for_each(range, move |offset, piece| add(sum, at + offset, piece));
     }
-    /// Added twice, the values cancel out.
-    fn cancel_zeroed(&self, sum: &mut Vec<u8>, at: usize, range: Range<usize>) {
-        let Some(zeroed) = self.zeroed else { return };
-        for element in extensions::in_body(self.head.flags(), self.body) {
-            let value = zeroed.part_of(&element).unwrap_or_default();
-            let (from, to) = (value.start.max(range.start), value.end.min(range.end));
-            self.body.for_each(from..to.max(from), |offset, piece| {
-                add(sum, at + from - range.start + offset, piece)
-            });
-        }
+
+    /// Where the body has values that count as zero.
+    fn values(&self, zeroed: &ZeroedExtensions) -> SmallVec<[Range<usize>; 4]> {
+        let elements = extensions::in_body(self.head.flags(), self.body);
+        elements.iter().filter_map(|element| zeroed.part_of(element)).collect()
     }
 }
 
 /// Adds `bytes` to `sum` from `at` on. A sum that is too short counts as ending in zeros.
 pub fn add(sum: &mut Vec<u8>, at: usize, bytes: &[u8]) {
+    if let Some(target) = sum.get_mut(at..at + bytes.len()) {
+        return Kernel::active().xor(target, bytes);
+    }
     if sum.len() < at {
         sum.resize(at, 0);
     }
@@ -113,7 +136,11 @@ mod tests {
         let mut sum = Vec::new();
         packet.read(|bytes| {
             let rules = ParityRules::new(None, Carriage::Separate, Some(&zeroed));
-            rules.protected(bytes, &Header::parse(bytes).unwrap()).add_to(&mut sum, 0, &ALL_BYTES);
+            let protected = rules.protected(bytes, &Header::parse(bytes).unwrap());
+            protected.add_to(&mut sum, 0, &ALL_BYTES);
+            let mut copy = vec![0xff; sum.len()];
+            protected.copy_to(&mut copy);
+            assert_eq!(copy, sum);
         });
         sum
     }

@@ -6,6 +6,7 @@ mod flow;
 mod meter;
 mod pacer;
 mod rate;
+mod ring;
 pub mod rtcp;
 mod sliding;
 mod sources;

@@ -4,20 +4,18 @@
 //! Those are designed to mend a loss among the fresh packets at once. They also cover the older
 //! packets in reach, so a loss that was too hard for its own frame is mended by the next ones.
 
-use std::collections::VecDeque;
-
 use super::budget::{Budget, Frame};
 use super::pacer::Departure;
 use super::rate::Rates;
+use super::ring::PacketRing;
 use crate::codec::context::Context;
 use crate::codec::rtp::PacketId;
 use crate::codec::time::Nanos;
 
-/// A copy of a packet. A reference would have to be mapped again for each frame, and would keep
-/// elements downstream from writing to the buffer.
+/// What goes with the copy of a packet. A reference would have to be mapped again for each frame, and
+/// would keep elements downstream from writing to the buffer.
 pub struct Kept<T> {
     pub id: PacketId,
-    pub bytes: Vec<u8>,
     /// What the code keeps for it.
     pub state: T,
     time: Nanos,
@@ -34,8 +32,7 @@ pub struct Reach {
 
 /// The packets in reach when repair packets are due.
 pub struct Batch<'a, T> {
-    /// Oldest first.
-    pub packets: &'a mut VecDeque<Kept<T>>,
+    pub packets: &'a mut PacketRing<Kept<T>>,
     /// How many of them, at the end, are fresh.
     pub fresh: usize,
     /// The repair packets to make.
@@ -58,10 +55,8 @@ impl<T> Batch<'_, T> {
 }
 
 pub struct SlidingWindow<T> {
-    packets: VecDeque<Kept<T>>,
+    packets: PacketRing<Kept<T>>,
     fresh: usize,
-    /// The storage of packets that have left.
-    spare: Vec<Vec<u8>>,
     budget: Budget,
     /// When the first fresh packet came, and when it can wait no longer.
     opened: Nanos,
@@ -75,9 +70,8 @@ pub struct SlidingWindow<T> {
 impl<T> Default for SlidingWindow<T> {
     fn default() -> Self {
         Self {
-            packets: VecDeque::new(),
+            packets: PacketRing::default(),
             fresh: 0,
-            spare: Vec::new(),
             budget: Budget::default(),
             opened: 0,
             deadline: 0,
@@ -88,6 +82,10 @@ impl<T> Default for SlidingWindow<T> {
 }
 
 impl<T> SlidingWindow<T> {
+    pub fn is_empty(&self) -> bool {
+        self.packets.len() == 0
+    }
+
     /// When the fresh packets have to get their repair, if there are any.
     pub fn deadline(&self) -> Option<Nanos> {
         (self.fresh > 0).then_some(self.deadline)
@@ -134,17 +132,17 @@ impl<T> SlidingWindow<T> {
         count
     }
 
-    /// Adds the packet that [`Self::prepare`] saw; `copy` writes its bytes. Returns true if
-    /// [`Self::close`] has to follow it.
+    /// Adds the packet that [`Self::prepare`] saw. Returns `length` bytes for its copy, all of which
+    /// have to be written. [`Self::earn`] has to follow.
     pub fn push<P>(
         &mut self,
         id: PacketId,
+        state: T,
+        length: usize,
         reach: Reach,
-        rates: Rates,
         cx: &mut Context<P>,
-        copy: impl FnOnce(&mut Vec<u8>) -> T,
-    ) -> bool {
-        self.drop_oldest(self.out_of_reach(id, reach));
+    ) -> &mut [u8] {
+        self.packets.drop_oldest(self.out_of_reach(id, reach));
         if self.fresh == 0 {
             (self.opened, self.deadline) = (cx.now, cx.closing_time());
             cx.wake_at(self.deadline);
@@ -154,18 +152,15 @@ impl<T> SlidingWindow<T> {
             let early = self.packets.iter_mut().rev().take_while(|kept| kept.clock.is_none());
             early.for_each(|kept| kept.clock = cx.clock);
         }
-        let mut bytes = self.spare.pop().unwrap_or_default();
-        bytes.clear();
-        let state = copy(&mut bytes);
-        self.packets.push_back(Kept { id, bytes, state, time: cx.now, clock: cx.clock });
         self.fresh += 1;
+        self.packets.push(Kept { id, state, time: cx.now, clock: cx.clock }, length)
+    }
+
+    /// Counts the latest packet into the budget. Returns true if [`Self::close`] has to follow it.
+    pub fn earn(&mut self, rates: Rates, reach: Reach) -> bool {
         // A long frame cannot wait for its end, or its first packets would be reached only once.
         let long = self.fresh >= reach.packets / 2 && self.budget.has_credit();
         self.budget.earn(rates) || long || self.fresh == reach.packets
-    }
-
-    fn drop_oldest(&mut self, count: usize) {
-        self.spare.extend(self.packets.drain(..count).map(|kept| kept.bytes));
     }
 
     /// Ends the freshness of all packets. Returns them if the budget has repair packets for them.
@@ -185,14 +180,14 @@ impl<T> SlidingWindow<T> {
             cx.now - kept.time > cx.closing_time() - cx.now || by_clock > cx.window - cx.window / 20
         };
         let older = self.packets.iter().take(self.packets.len() - fresh);
-        self.drop_oldest(older.take_while(too_old).count());
+        self.packets.drop_oldest(older.take_while(too_old).count());
         let mid_frame = self.mid_frame && cx.now < self.deadline;
         Some(Batch { packets: &mut self.packets, fresh, repair, mid_frame })
     }
 
     /// Lets go of all packets, so that no later repair packet covers them.
     pub fn clear(&mut self) {
-        self.drop_oldest(self.packets.len());
+        self.packets.drop_oldest(self.packets.len());
         self.fresh = 0;
     }
 }

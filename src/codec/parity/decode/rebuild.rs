@@ -12,7 +12,7 @@ use crate::codec::packet::{Packet, is_zero};
 use crate::codec::parity::rules::{self, ParityRules};
 use crate::codec::parity::wire::Members;
 use crate::codec::receive::{Exposure, Lookup, Position, StampLearner, Streams};
-use crate::codec::rtp::{FIXED_LENGTH, Header, Index, RecoveryFields};
+use crate::codec::rtp::{FIXED_LENGTH, Index, RecoveryFields};
 
 /// The length of the recovery fields on the line.
 pub const HEAD: usize = 8;
@@ -173,9 +173,8 @@ impl<P: Packet> KnownMedia<'_, P> {
             if let Lookup::Present(slot, packet) = self.streams.lookup(member) {
                 heads ^= slot.head;
                 return packet.read(|bytes| {
-                    let header = Header::parse(bytes)?;
                     self.stamps.expose(bytes, exposure);
-                    self.rules.protected(bytes, &header).add_to(&mut sum.bytes, at, &body);
+                    self.rules.protected_again(bytes, slot.head)?.add_to(&mut sum.bytes, at, &body);
                     Some(())
                 });
             }

@@ -12,7 +12,7 @@ use super::design::{Design, FirstRows, Twins};
 use super::groups::{MAX_STREAMS, Member, Sum};
 use super::packetizer::{RepairPacketizer, Submission};
 use crate::codec::packet::Packet;
-use crate::codec::parity::code::{ALL_BYTES, GroupKind};
+use crate::codec::parity::code::GroupKind;
 use crate::codec::parity::rules::ProtectedBytes;
 use crate::codec::parity::wire::{Outgoing, Signalling};
 use crate::codec::parity::{Carriage, EncoderConfig};
@@ -56,10 +56,9 @@ impl SlidingParity {
             self.close(packetizer, out);
         }
         let protected = out.rules().protected(source.bytes, source.header);
-        self.window.push(id, reach, rates, out.cx, |copy| {
-            protected.add_to(copy, 0, &ALL_BYTES);
-            Joins { head: protected.head, later: 0 }
-        })
+        let (joins, length) = (Joins { head: protected.head, later: 0 }, protected.head.length());
+        protected.copy_to(self.window.push(id, joins, length.into(), reach, out.cx));
+        self.window.earn(rates, reach)
     }
 
     /// Submits the repair packets that the fresh packets have earned.
@@ -80,10 +79,9 @@ impl SlidingParity {
         let to_come = batch.repair..batch.repair + to_come.clamp(1, MAX_TO_COME);
         let mut plans = SmallVec::<[Rows; 128]>::new();
 
-        let mut sums = std::mem::take(&mut out.shared.sums);
-        sums.resize_with(batch.repair, Sum::masked);
+        let mut joined = SmallVec::<[Rows; 128]>::new();
         for (at, kept) in batch.packets.iter_mut().enumerate() {
-            let Joins { head, later } = &mut kept.state;
+            let later = &mut kept.state.later;
             let mut rows = *later & !(Rows::MAX << batch.repair);
             *later >>= batch.repair;
             if let Some(offset) = at.checked_sub(older) {
@@ -98,9 +96,17 @@ impl SlidingParity {
                     }
                 };
             }
-            let plan = rows | *later << batch.repair;
-            plans.extend((design == Design::Interleaved && plan.count_ones() > 1).then_some(plan));
-            let protected = ProtectedBytes::from_copy(*head, &kept.bytes);
+            if design == Design::Interleaved {
+                plans.extend(Some(rows | *later << batch.repair).filter(|p| p.count_ones() > 1));
+            }
+            joined.push(rows);
+        }
+
+        let mut sums = std::mem::take(&mut out.shared.sums);
+        sums.resize_with(batch.repair, Sum::masked);
+        for (at, &(mut rows)) in joined.iter().enumerate() {
+            let (kept, bytes) = batch.packets.get(at);
+            let protected = ProtectedBytes::from_copy(kept.state.head, bytes);
             let mut member = Member { protected: &protected, id: kept.id, covered: at < older };
             while rows != 0 {
                 sums[rows.trailing_zeros() as usize].add(&mut member);

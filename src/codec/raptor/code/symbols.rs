@@ -147,12 +147,11 @@ impl Accumulator {
         }
     }
 
-    /// Adds source symbols that are laid out already, from ESI 0 on.
+    /// Adds source symbols that are laid out already, from ESI 0 on. They are not in the CPU's cache, and
+    /// come fastest if each is read to its end before the next.
     pub fn add_symbols<'a>(&mut self, symbols: impl Iterator<Item = &'a [u8]>) {
-        let mut products = self.factors.chunks_exact(self.symbols.rows()).zip(symbols).peekable();
-        while products.peek().is_some() {
-            let batch: smallvec::SmallVec<[_; BATCH]> = products.by_ref().take(BATCH).collect();
-            self.symbols.mul_add_all(&batch);
+        for (factors, symbol) in self.factors.chunks_exact(self.symbols.rows()).zip(symbols) {
+            self.symbols.mul_add(0, factors, symbol);
         }
     }
 

@@ -49,15 +49,14 @@ impl SlidingBlocks {
             self.close(out);
         }
         self.media = fixed.into();
-        let flow_id = out.config.parameters.flow_id;
-        self.window.push(fixed.id(), reach, rates, out.cx, |symbol| {
-            let length = source.bytes.len();
-            symbol.reserve_exact((ADU_HEADER + length).next_multiple_of(ALIGNMENT));
-            symbol.extend(adu::header(flow_id, length, true));
-            source.bytes.for_each(0..length, |_, piece| symbol.extend_from_slice(piece));
-            symbol.resize(symbol.len().next_multiple_of(ALIGNMENT), 0);
-            length
-        })
+        let length = source.bytes.len();
+        let padded = (ADU_HEADER + length).next_multiple_of(ALIGNMENT);
+        let symbol = self.window.push(fixed.id(), length, padded, reach, out.cx);
+        symbol[padded - ALIGNMENT..].fill(0);
+        let (header, packet) = symbol.split_at_mut(ADU_HEADER);
+        header.copy_from_slice(&adu::header(out.config.parameters.flow_id, length, true));
+        source.bytes.copy_to(0, packet);
+        self.window.earn(rates, reach)
     }
 
     /// Sends the repair packets that the fresh packets have earned.
@@ -79,8 +78,8 @@ impl SlidingBlocks {
 
         let accumulator = &mut out.dispatch.accumulator;
         accumulator.start_rows(&shape, chosen.iter().map(|(_, row)| row));
-        accumulator.add_symbols(packets.iter().map(|kept| &kept.bytes[..]));
-        let (first, count) = (packets[0].id, packets.len());
+        let (first, count) = (packets.get(0).0.id, packets.len());
+        accumulator.add_symbols((0..count).map(|at| packets.get(at).1));
         log_packet!(out.cx, "{} repair packets cover {count} packets from {first}", chosen.len());
         let write = |(row, &(esi, _)): (usize, &(u32, Row))| {
             let id = RepairId { block: first.seq, sbl: shape.sbl, esi };
