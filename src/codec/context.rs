@@ -194,6 +194,7 @@ impl<P> Context<P> {
     }
 
     /// Counts a repair packet as dropped, for a reason that any lossy link can have.
+    #[cold]
     pub fn discard(&mut self, reason: impl fmt::Display) {
         debug!(self, "Discarded a repair packet: {reason}");
         self.stats.discarded += 1;
@@ -206,6 +207,7 @@ impl<P> Context<P> {
     }
 
     /// Counts something as let go because of the limit on `what`.
+    #[cold]
     pub fn evict(&mut self, what: &'static str) {
         self.stats.evicted += 1;
         self.warn(Warning::Limit(what));
@@ -215,6 +217,7 @@ impl<P> Context<P> {
     }
 
     /// Emits a warning, unless its cause has been reported.
+    #[cold]
     pub fn warn(&mut self, warning: Warning) {
         let is_unsure = warning == Warning::WindowTooShort && self.now < self.ages_unsure_until;
         if !is_unsure && !self.has_warned(|earlier| warning.repeats(earlier)) {

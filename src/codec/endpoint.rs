@@ -42,6 +42,8 @@ pub struct Endpoint<P> {
     overhead: Overhead,
     /// When [`Output::StatsDue`] is next emitted.
     next_stats: Option<Nanos>,
+    /// Until then, the codec is asked only for deadlines that are due.
+    next_review: Nanos,
 }
 
 impl<P: Packet> Endpoint<P> {
@@ -59,6 +61,7 @@ impl<P: Packet> Endpoint<P> {
             meter: OverheadMeter::default(),
             overhead: Overhead::default(),
             next_stats: None,
+            next_review: 0,
             config,
         };
         endpoint.take_rates();
@@ -141,6 +144,13 @@ impl<P: Packet> Endpoint<P> {
     /// Moves the time to that of an arrival, and does what falls due before.
     fn advance(&mut self, flow: u8, arrival: &Arrival) {
         let now = self.time_of(flow, arrival);
+        // Most deadlines have been met long before they come, and would wake two threads for nothing.
+        // So the codec is asked early which of them still stand.
+        let is_near = self.cx.wake < now + self.cx.window / 2;
+        if self.live && is_near && now > self.cx.now.max(self.next_review) {
+            self.next_review = now + self.cx.window / 4;
+            self.cx.wake_at(now - 1);
+        }
         // What falls due at this very instant waits for the packet, which is still in time.
         if self.cx.wake < now {
             self.run_timeouts(now - 1);
@@ -189,6 +199,7 @@ impl<P: Packet> Endpoint<P> {
 
     /// Visits each deadline at its own time, so that the output does not depend on whether the
     /// clock or the next packet brought the news.
+    #[cold]
     fn run_timeouts(&mut self, until: Nanos) {
         while self.cx.wake <= until {
             self.cx.now = self.cx.now.max(self.cx.wake);
@@ -236,6 +247,10 @@ impl<P: Packet> Endpoint<P> {
     /// The next thing to send or to tell. Call it until there is none after each `handle_*`.
     pub fn poll_output(&mut self) -> Option<Output<P>> {
         let mut output = self.cx.outputs.pop_front()?;
+        if self.cx.outputs.is_empty() {
+            // The next output goes to the start of the storage again, which is in the CPU's cache.
+            self.cx.outputs.clear();
+        }
         let to_stamp = |flow, time: &mut Option<Nanos>| {
             *time = time.filter(|_| self.is_stamped()).map(|t| self.timeline.to_stamp(flow, t));
         };
@@ -320,6 +335,7 @@ impl<P: Packet> Endpoint<P> {
         self.take_rates();
     }
 
+    #[cold]
     fn take_rates(&mut self) {
         let rates = self.controller.rates();
         if let Some(new) = rates.filter(|_| rates != self.cx.rates) {
@@ -334,6 +350,7 @@ impl<P: Packet> Endpoint<P> {
         self.announce_overhead();
     }
 
+    #[cold]
     fn announce_overhead(&mut self) {
         let (old, new) = (self.overhead, self.meter.overhead());
         if new.packets != old.packets {

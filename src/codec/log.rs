@@ -20,20 +20,48 @@ impl log::Log for Silent {
     fn flush(&self) {}
 }
 
+/// A place in the code that writes a line.
+pub(super) struct Site {
+    pub level: log::Level,
+    pub target: &'static str,
+    pub module: &'static str,
+    pub file: &'static str,
+    pub line: u32,
+}
+
+impl Site {
+    pub fn metadata(&self) -> log::Metadata<'static> {
+        log::Metadata::builder().level(self.level).target(self.target).build()
+    }
+
+    #[cold]
+    pub fn write(&self, logger: &dyn log::Log, message: std::fmt::Arguments) {
+        logger.log(
+            &log::Record::builder()
+                .metadata(self.metadata())
+                .module_path_static(Some(self.module))
+                .file_static(Some(self.file))
+                .line(Some(self.line))
+                .args(message)
+                .build(),
+        );
+    }
+}
+
 /// Writes to the logger of the context `$cx`. The arguments are evaluated only if the level is on.
 macro_rules! write_line {
     ($cx:expr, $level:ident, $target:expr, $($message:tt)+) => {{
-        let metadata = ::log::Metadata::builder().level(::log::Level::$level).target($target).build();
-        if $cx.logger.enabled(&metadata) {
-            $cx.logger.log(
-                &::log::Record::builder()
-                    .metadata(metadata)
-                    .module_path_static(Some(module_path!()))
-                    .file_static(Some(file!()))
-                    .line(Some(line!()))
-                    .args(format_args!($($message)+))
-                    .build(),
-            );
+        let site = &const {
+            $crate::codec::log::Site {
+                level: ::log::Level::$level,
+                target: $target,
+                module: module_path!(),
+                file: file!(),
+                line: line!(),
+            }
+        };
+        if $cx.logger.enabled(&site.metadata()) {
+            site.write(&*$cx.logger, format_args!($($message)+));
         }
     }};
 }

@@ -17,8 +17,10 @@ pub mod parity;
 pub mod raptor;
 mod reader;
 pub mod receive;
+pub mod recycling;
 pub mod rtp;
 pub mod send;
+pub(crate) mod sync;
 pub mod time;
 
 use context::Codec;

@@ -1,6 +1,7 @@
 //! What the core asks of a packet's storage.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::ops::Range;
 
 /// A datagram. The core clones one to keep it, so a clone should be a reference.
@@ -27,23 +28,29 @@ pub trait Packet: Clone + Send + 'static {
 /// Storage for copies of packets. To free it when it is a window old, and no longer in any cache,
 /// would cost more than the copy.
 #[derive(Default)]
-pub struct Spares(Vec<Vec<u8>>);
+pub struct Spares(VecDeque<Vec<u8>>);
 
 impl Spares {
     const MOST: usize = 64;
 
     /// An empty vector with room for `length` bytes, and not for many more.
     pub fn take(&mut self, length: usize) -> Vec<u8> {
-        let fits = |spare: &Vec<u8>| (length..=2 * length + 64).contains(&spare.capacity());
-        self.0.pop().filter(fits).unwrap_or_else(|| Vec::with_capacity(length))
+        fitted(self.0.pop_front(), length)
     }
 
-    pub fn give(&mut self, mut storage: Vec<u8>) {
+    pub fn give(&mut self, storage: Vec<u8>) {
         if self.0.len() < Self::MOST {
-            storage.clear();
-            self.0.push(storage);
+            self.0.push_back(storage);
         }
     }
+}
+
+/// The `spare`, emptied, if it has room for `length` bytes and not for many more. Else a new vector.
+pub(super) fn fitted(spare: Option<Vec<u8>>, length: usize) -> Vec<u8> {
+    let fits = |spare: &Vec<u8>| (length..=2 * length + 64).contains(&spare.capacity());
+    let mut storage = spare.filter(fits).unwrap_or_else(|| Vec::with_capacity(length));
+    storage.clear();
+    storage
 }
 
 impl Packet for Vec<u8> {
@@ -114,13 +121,14 @@ impl<'a> Bytes<'a> {
 
     /// Visits what exists of `range`, piece by piece, with each piece's offset in the range.
     pub fn for_each(self, range: Range<usize>, mut visit: impl FnMut(usize, &'a [u8])) {
-        let mut at = 0;
-        for piece in std::iter::once(&self.first).chain(self.rest) {
+        let (mut at, mut piece, mut rest) = (0, self.first, self.rest.iter());
+        loop {
             let (start, end) = (range.start.max(at), range.end.min(at + piece.len()));
             if start < end {
                 visit(start - range.start, &piece[start - at..end - at]);
             }
-            at += piece.len();
+            let Some(next) = rest.next() else { return };
+            (at, piece) = (at + piece.len(), next);
         }
     }
 

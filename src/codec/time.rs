@@ -1,5 +1,7 @@
 //! Time as the codecs see it: it never goes back, whatever the timestamps do.
 
+use smallvec::SmallVec;
+
 /// A time or a duration in nanoseconds.
 pub type Nanos = u64;
 
@@ -19,7 +21,7 @@ const LEAP: Nanos = 1 << 52;
 #[derive(Default)]
 pub struct Timeline {
     /// For each flow that has had a timestamp: the codec's time less the timestamp.
-    offsets: Vec<Option<i128>>,
+    offsets: SmallVec<[Option<i128>; 1]>,
     /// The offset of the flow that last had a timestamp. It serves whatever has none of its own.
     latest_offset: i128,
     latest_stamp: Option<Nanos>,
@@ -43,7 +45,9 @@ impl Timeline {
             offset -= step;
         }
         let flow = usize::from(flow);
-        self.offsets.resize(self.offsets.len().max(flow + 1), None);
+        if self.offsets.len() <= flow {
+            self.offsets.resize(flow + 1, None);
+        }
         (self.offsets[flow], self.latest_offset) = (Some(offset), offset);
         (self.latest_stamp, self.detached) = (Some(stamp), false);
         self.to_codec_time(stamp).max(now)

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use gst::prelude::*;
 
@@ -26,7 +26,7 @@ struct Agenda {
 static AGENDAS: Mutex<Vec<Agenda>> = Mutex::new(Vec::new());
 
 fn agendas() -> MutexGuard<'static, Vec<Agenda>> {
-    AGENDAS.lock().unwrap_or_else(PoisonError::into_inner)
+    crate::codec::sync::lock(&AGENDAS)
 }
 
 /// Dropping it calls it off, unless it is ringing already.
@@ -58,6 +58,17 @@ impl Alarm {
         let waits = agendas[at].wait();
         drop(agendas);
         waits.then_some(alarm)
+    }
+
+    /// Gives it another time. Returns false if it is ringing already, or the clock cannot call.
+    pub fn move_to(&mut self, time: gst::ClockTime) -> bool {
+        let mut agendas = agendas();
+        let agenda = agendas.iter_mut().find(|agenda| agenda.clock == self.clock);
+        let Some(agenda) = agenda else { return false };
+        let Some(ring) = agenda.alarms.remove(&self.ticket) else { return false };
+        self.ticket.0 = time;
+        agenda.alarms.insert(self.ticket, ring);
+        agenda.wait()
     }
 }
 
@@ -104,7 +115,7 @@ fn ring_due(clock: &gst::Clock, entry: &gst::ClockId) {
 }
 
 #[test]
-fn alarms_share_one_entry_and_ring_in_order_unless_dropped() {
+fn alarms_share_one_entry_and_ring_in_order_unless_dropped_or_moved() {
     gst::init().unwrap();
     let (clock, (rang, heard)) = (gst_check::TestClock::new(), std::sync::mpsc::channel());
     let set = |seconds| {
@@ -112,6 +123,8 @@ fn alarms_share_one_entry_and_ring_in_order_unless_dropped() {
         Alarm::set(clock.clone().upcast(), time, move |_| rang.send(seconds).unwrap()).unwrap()
     };
     let [three, one, two, also_three, four] = [3, 1, 2, 3, 4].map(set);
+    let [mut hastened, mut postponed] = [9, 0].map(set);
+    assert!(hastened.move_to(one.ticket.0) && postponed.move_to(three.ticket.0));
     drop(two);
     let mut calls = Vec::new();
     while clock.time() < three.ticket.0 {
@@ -119,7 +132,8 @@ fn alarms_share_one_entry_and_ring_in_order_unless_dropped() {
         calls.push(heard.try_iter().collect::<Vec<_>>());
     }
     calls.retain(|call| !call.is_empty());
-    assert_eq!((calls, clock.peek_id_count()), (vec![vec![1], vec![3, 3]], 1));
-    drop((one, three, also_three, four));
+    assert_eq!((calls, clock.peek_id_count()), (vec![vec![1, 9], vec![3, 3, 0]], 1));
+    assert!(!hastened.move_to(four.ticket.0), "it has rung");
+    drop((one, three, also_three, four, hastened, postponed));
     assert!(agendas().iter().all(|agenda| agenda.clock != clock));
 }

@@ -18,11 +18,14 @@ static CODEC_CAT: LazyLock<gst::DebugCategory> =
     LazyLock::new(|| category("rtpfeccodec", "RTP FEC: streams, and the fate of each packet"));
 
 /// Writes the lines of one element's codec, with that element as their object.
-pub struct CodecLogger(glib::WeakRef<gst::Element>);
+pub struct CodecLogger {
+    category: gst::DebugCategory,
+    element: glib::WeakRef<gst::Element>,
+}
 
 impl CodecLogger {
     pub fn new(element: &gst::Element) -> Self {
-        Self(element.downgrade())
+        Self { category: *CODEC_CAT, element: element.downgrade() }
     }
 }
 
@@ -39,13 +42,16 @@ fn level(metadata: &log::Metadata) -> gst::DebugLevel {
 
 impl log::Log for CodecLogger {
     fn enabled(&self, metadata: &log::Metadata) -> bool {
-        CODEC_CAT.above_threshold(level(metadata))
+        // Nearly always the first check settles it.
+        let is_talkative = self.category.above_threshold(gst::DebugLevel::Info);
+        (is_talkative || metadata.level() <= log::Level::Warn)
+            && self.category.above_threshold(level(metadata))
     }
 
     fn log(&self, record: &log::Record) {
         let file = glib::GString::from(record.file().unwrap_or_default());
-        CODEC_CAT.log(
-            self.0.upgrade().as_ref(),
+        self.category.log(
+            self.element.upgrade().as_ref(),
             level(record.metadata()),
             file.as_gstr(),
             record.module_path().unwrap_or_default(),

@@ -7,8 +7,9 @@
 //!
 //! - One mutex guards an element's [`base::State`]. It is never held while anything is pushed,
 //!   queried or posted, so properties and state changes never wait for downstream.
-//! - A source pad's stream lock is held while its queue is pushed, and keeps those pushes in order.
-//!   It is taken before the mutex, and never together with another source pad's.
+//! - The thread that pushes a source pad's queue has that pad's *turn*, which keeps the pushes in
+//!   order. Others wait for it with the mutex released. A thread has one turn at a time, unless
+//!   downstream calls back into the element.
 
 mod alarm;
 mod base;

@@ -47,16 +47,25 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
     /// next.
     pub(super) fn arm_timer(self, state: &mut State<S>) {
         let State { endpoint: Some(endpoint), timer, ended: false, .. } = state else { return };
-        let clock = timer.clock.as_ref().filter(|_| timer.playing && endpoint.is_live());
-        let Some((clock, due)) = clock.zip(endpoint.next_timeout()) else { return };
-        let in_time = |alarm: &Alarm| alarm.ticket.0.nseconds() <= due.saturating_add(SLACK);
-        if timer.alarm.as_ref().is_some_and(in_time) {
-            return;
+        let runs = timer.clock.is_some() && timer.playing && endpoint.is_live();
+        let Some(due) = runs.then(|| endpoint.next_timeout()).flatten() else { return };
+        // The deadline wanders with the packets' jitter, and the alarm does not follow that.
+        let near = due.saturating_sub(endpoint.config().window / 4)..=due.saturating_add(SLACK);
+        if timer.alarm.as_ref().is_none_or(|alarm| !near.contains(&alarm.ticket.0.nseconds())) {
+            self.set_alarm(timer, due);
         }
+    }
+
+    #[cold]
+    fn set_alarm(self, timer: &mut Timer, due: Nanos) {
         let due = gst::ClockTime::from_nseconds(due.min(gst::ClockTime::MAX.nseconds()));
         gst::trace!(CAT, obj = self.obj, "Setting the timer to {due}");
-        let (element, entry) = (self.obj.downgrade(), self.entry());
+        if timer.alarm.as_mut().is_some_and(|alarm| alarm.move_to(due)) {
+            return;
+        }
         timer.alarm = None;
+        let Some(clock) = &timer.clock else { return };
+        let (element, entry) = (self.obj.downgrade(), self.entry());
         timer.alarm = Alarm::set(clock.clone(), due, move |ticket| {
             if let Some(element) = element.upgrade() {
                 entry.on_shared_thread(element, move |base| base.wake(ticket));
@@ -74,6 +83,6 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         if let Some(endpoint) = &mut state.endpoint {
             endpoint.handle_timeout(now);
         }
-        let _ = self.finish(state, Caller::Other, SrcId::Flow(0));
+        let _ = self.unlock_and_send(state, Caller::Other, SrcId::Flow(0));
     }
 }

@@ -56,7 +56,7 @@ static CORES: LazyLock<usize> =
 type Guard = MutexGuard<'static, Pool>;
 
 fn lock() -> Guard {
-    POOL.lock().unwrap_or_else(PoisonError::into_inner)
+    crate::codec::sync::lock(&POOL)
 }
 
 /// Has a shared thread do `job`, which may block for as long as it likes.

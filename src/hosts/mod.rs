@@ -17,10 +17,12 @@ mod stats;
 #[cfg(feature = "webrtc")]
 mod webrtcbin;
 
-use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::LazyLock;
 
 use gst::glib;
 use gst::prelude::*;
+
+use crate::codec::sync::lock;
 
 static CAT: LazyLock<gst::DebugCategory> = LazyLock::new(|| {
     crate::element::log::category("rtpfecbin", "RTP FEC: what rtpfecbin finds, and what it adds")
@@ -60,8 +62,4 @@ pub fn attach(element: &impl IsA<gst::Element>) -> gst::Element {
 
 fn factory_name(element: &gst::Element) -> glib::GString {
     element.factory().map(|factory| factory.name()).unwrap_or_default()
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

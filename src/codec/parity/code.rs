@@ -39,6 +39,7 @@ pub struct Code {
     groups: Vec<Group>,
     /// The bytes after the fixed header that each level protects; `usize::MAX` ends "all the rest".
     levels: Vec<Range<usize>>,
+    uneven: bool,
     places: Vec<Place>,
 }
 
@@ -65,7 +66,7 @@ impl Code {
             places[group.due].dues.extend((group.level == 0).then_some(number));
             places[group.due].ends = true;
         }
-        Self { period, groups, levels, places }
+        Self { period, groups, uneven: levels != [ALL_BYTES], levels, places }
     }
 
     /// `l` columns by `d` rows. Columns go out together at the end of the block, so that a burst of
@@ -107,7 +108,7 @@ impl Code {
 
     /// Whether some bytes of a packet are protected less than others.
     pub fn is_uneven(&self) -> bool {
-        self.levels != [ALL_BYTES]
+        self.uneven
     }
 
     /// In one period.

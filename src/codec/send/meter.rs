@@ -24,7 +24,6 @@ pub struct Overhead {
 
 #[derive(Clone, Copy, Default)]
 struct Sample {
-    time: Nanos,
     stats: Stats,
     /// The repair packets that the aim has asked for so far.
     aimed: f64,
@@ -36,6 +35,8 @@ pub struct OverheadMeter {
     /// The counters at the latest change of the aim.
     since: Sample,
     samples: VecDeque<Sample>,
+    /// The time and the media packets at the latest sample.
+    sampled: Option<(Nanos, u64)>,
     repair_packets: u64,
     /// Percentage points above the aim.
     excess: f64,
@@ -54,12 +55,12 @@ impl OverheadMeter {
 
     /// `aim` is in repair packets per hundred media packets.
     pub fn set_aim(&mut self, aim: f64, stats: &Stats) {
-        (self.since, self.aim) = (self.sample(0, stats), aim);
+        (self.since, self.aim) = (self.sample(stats), aim);
     }
 
-    fn sample(&self, time: Nanos, stats: &Stats) -> Sample {
+    fn sample(&self, stats: &Stats) -> Sample {
         let media = (stats.media_packets - self.since.stats.media_packets) as f64;
-        Sample { time, stats: *stats, aimed: self.since.aimed + media * self.aim / 100.0 }
+        Sample { stats: *stats, aimed: self.since.aimed + media * self.aim / 100.0 }
     }
 
     /// Called before each media packet. Returns true if it has measured anew.
@@ -68,21 +69,23 @@ impl OverheadMeter {
         let block_ended = std::mem::replace(&mut self.repair_packets, stats.repair_packets)
             != stats.repair_packets;
         let intervals = if block_ended { 1 } else { 4 };
-        let due = self.samples.back().is_none_or(|last| match now {
-            Some(now) => now >= last.time + intervals * INTERVAL,
-            None => stats.media_packets >= last.stats.media_packets + intervals * UNTIMED_INTERVAL,
+        let due = self.sampled.is_none_or(|(time, packets)| match now {
+            Some(now) => now >= time + intervals * INTERVAL,
+            None => stats.media_packets >= packets + intervals * UNTIMED_INTERVAL,
         });
         if due {
             if self.samples.len() == SAMPLES {
                 self.samples.pop_front();
             }
             self.measure(stats);
-            self.samples.push_back(self.sample(now.unwrap_or_default(), stats));
+            self.sampled = Some((now.unwrap_or_default(), stats.media_packets));
+            self.samples.push_back(self.sample(stats));
         }
         due
     }
 
     /// Compares the counters with those of the oldest sample.
+    #[cold]
     pub fn measure(&mut self, stats: &Stats) {
         let Some(old) =
             self.samples.front().filter(|old| old.stats.media_bytes < stats.media_bytes)
@@ -91,7 +94,7 @@ impl OverheadMeter {
         };
         let more = |counter: fn(&Stats) -> u64| (counter(stats) - counter(&old.stats)) as f64;
         let (media, repair) = (more(|s| s.media_packets), more(|s| s.repair_packets));
-        let off = repair - (self.sample(0, stats).aimed - old.aimed);
+        let off = repair - (self.sample(stats).aimed - old.aimed);
         self.excess = if off.abs() > ROUNDING.max(media / 100.0) {
             (100.0 * off / media).round()
         } else {

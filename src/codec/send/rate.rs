@@ -108,6 +108,7 @@ impl RateController {
             .then(|| reported.max(self.config.packet_loss.unwrap_or(0.0)))
     }
 
+    #[cold]
     fn update(&mut self) {
         let config = self.config;
         let half_lives = (self.now - self.updated) as f64 / HALF_LIFE as f64;

@@ -6,7 +6,7 @@ use gst::{EventType, EventView};
 use super::{FecBase, FecBaseImpl, State};
 use crate::codec::{Arrival, InputPad};
 use crate::element::log::CAT;
-use crate::element::output::{Caller, SrcId};
+use crate::element::output::{Caller, SrcId, UNTIL_EMPTY};
 use crate::element::timebase::Timebase;
 
 /// The SSRC, if it says, and the sequence number that an `rtpjitterbuffer` event is about.
@@ -37,7 +37,8 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
             }
             EventView::FlushStop(_) => return self.flush_stop(flow, &event),
             _ if !event.is_serialized() => {
-                return self.src_pad(SrcId::Flow(flow)).is_some_and(|pad| pad.push_event(event));
+                let pad = self.lock().outputs.pad(SrcId::Flow(flow));
+                return pad.is_some_and(|pad| pad.push_event(event));
             }
             EventView::Caps(caps) if flow == 0 && !self.set_media_caps(caps.caps_owned()) => {
                 return false;
@@ -49,7 +50,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
             && state.flow(flow).is_some_and(|flow| flow.timebase.segment().is_none());
         state.queue_event(flow, event);
         // As with a `queue`, a fault downstream shows in the result of the next buffer.
-        let _ = self.finish(state, Caller::Streaming, SrcId::Flow(flow));
+        let _ = self.unlock_and_send(state, Caller::Streaming, SrcId::Flow(flow));
         if first_segment {
             let sink = self.lock().flow(flow).map(|flow| flow.sink.clone());
             if let Some(sink) = sink {
@@ -61,9 +62,9 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
     }
 
     fn flushed_pads(self, flow: u8) -> Vec<(SrcId, gst::Pad)> {
-        let others = S::flushed_with(&self.lock(), flow);
-        let ids = [SrcId::Flow(flow)].into_iter().chain(others);
-        ids.filter_map(|id| Some((id, self.src_pad(id)?.into_owned()))).collect()
+        let mut state = self.lock();
+        let ids = [SrcId::Flow(flow)].into_iter().chain(S::flushed_with(&state, flow));
+        ids.filter_map(|id| Some((id, state.outputs.pad(id)?))).collect()
     }
 
     fn flush_stop(self, flow: u8, event: &gst::Event) -> bool {
@@ -81,17 +82,21 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         drop(state);
 
         let mut accepted = false;
-        for (id, pad) in self.flushed_pads(flow) {
+        for (id, _) in self.flushed_pads(flow) {
             // A push from before the flush may still be under way, and has to fail first.
-            let _in_order = pad.stream_lock();
-            self.lock().outputs.get(id).into_iter().for_each(|queue| queue.clear());
-            accepted |= pad.push_event(event.clone());
+            let mut state = self.await_turn(self.lock(), id);
+            let Some(queue) = state.outputs.get(id) else { continue };
+            queue.clear();
+            let turn = queue.begin_turn();
+            drop(state);
+            accepted |= turn.pad.push_event(event.clone());
+            self.end_turn(&mut self.lock(), turn);
         }
 
         let mut state = self.lock();
         state.queue_flushed_sticky_events(flow);
         S::flushed(&mut state, flow);
-        let _ = self.finish(state, Caller::Streaming, SrcId::Flow(flow));
+        let _ = self.unlock_and_send(state, Caller::Streaming, SrcId::Flow(flow));
         accepted
     }
 
@@ -103,8 +108,8 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
             if query.type_() == gst::QueryType::Drain {
                 state.drain_codec();
             }
-            let _ = self.finish(state, Caller::Draining, SrcId::Flow(flow));
-            let _ = self.drain_queue(SrcId::Flow(flow), Some(u64::MAX));
+            let _ = self.unlock_and_send(state, Caller::Draining, SrcId::Flow(flow));
+            drop(self.drain_queue(self.lock(), SrcId::Flow(flow), UNTIL_EMPTY));
         }
         gst::Pad::query_default(pad, Some(self.obj), query)
     }
@@ -116,7 +121,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
             let endpoint = state.endpoint.as_mut();
             if endpoint.is_some_and(|endpoint| endpoint.handle_retransmission_request(ssrc, seq)) {
                 gst::debug!(CAT, obj = self.obj, "The request for packet {seq} goes no further");
-                let _ = self.finish(state, Caller::Other, id);
+                let _ = self.unlock_and_send(state, Caller::Other, id);
                 return true;
             }
         }

@@ -142,7 +142,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         let (endpoint, flow) = endpoint.as_mut().zip(flow).ok_or(gst::FlowError::Flushing)?;
         outputs.as_lists = input.is_list();
         input.feed(endpoint, InputPad::Media(number), &flow.timebase, timer.now());
-        match self.finish(state, Caller::Streaming, SrcId::Flow(number)) {
+        match self.unlock_and_send(state, Caller::Streaming, SrcId::Flow(number)) {
             // Someone may want only the repair packets, or only another flow.
             Err(gst::FlowError::NotLinked) if self.is_linked_besides(number) => {
                 Ok(gst::FlowSuccess::Ok)
@@ -151,6 +151,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         }
     }
 
+    #[cold]
     fn is_linked_besides(self, number: u8) -> bool {
         let mut state = self.lock();
         let mut others = state.outputs.iter_mut().filter(|queue| queue.id != SrcId::Flow(number));

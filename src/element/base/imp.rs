@@ -92,14 +92,18 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
     }
 
     fn stop(self) {
-        let state = &mut *self.lock();
+        let mut state = self.lock();
         if let Some(endpoint) = state.endpoint.take() {
             state.last_stats = endpoint.stats();
             gst::info!(CAT, obj = self.obj, "Stopping, with {}", state.stats());
         }
         state.timer.disarm();
         state.flows.iter_mut().for_each(|flow| *flow = Flow::new(flow.number, flow.sink.clone()));
-        state.outputs.iter_mut().for_each(|queue| queue.clear());
+        for id in state.outputs.iter_mut().map(|queue| queue.id).collect::<Vec<_>>() {
+            // A shared thread may still push, and its failure must not outlast the stop.
+            state = self.await_turn(state, id);
+            state.outputs.get(id).into_iter().for_each(|queue| queue.clear());
+        }
         (state.in_live_pipeline, state.ended) = (false, false);
         state.settings.signalled.media_caps = None;
         state.settings.signalled.repair_caps.clear();
@@ -132,7 +136,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         }
         S::config_changed(&mut state);
         let latency_changed = state.latency() != latency;
-        let _ = self.finish(state, Caller::Other, SrcId::Flow(0));
+        let _ = self.unlock_and_send(state, Caller::Other, SrcId::Flow(0));
         if latency_changed {
             let _ = self.obj.post_message(gst::message::Latency::builder().src(self.obj).build());
         }

@@ -12,7 +12,7 @@ mod state;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, MutexGuard};
 
 use gst::glib;
 use gst::prelude::*;
@@ -130,6 +130,8 @@ pub trait FecBaseImpl: Default + Send + 'static {
     fn flushed(_: &mut State<Self>, _flow: u8) {}
 }
 
+pub type Locked<'a, S> = MutexGuard<'a, State<S>>;
+
 /// What an element holds.
 pub struct Fields<S: FecBaseImpl> {
     entry: Entry<S>,
@@ -137,6 +139,8 @@ pub struct Fields<S: FecBaseImpl> {
     src: gst::Pad,
     panicked: AtomicBool,
     state: Mutex<State<S>>,
+    /// A thread has ended its pushes on a source pad.
+    pub(super) turn_ended: Condvar,
 }
 
 impl<S: FecBaseImpl> Fields<S> {
@@ -151,7 +155,8 @@ impl<S: FecBaseImpl> Fields<S> {
         let (sink, src) = pads::flow_pads(gst_class, entry, 0);
         let mut state = State::new(class, Settings::new(specs));
         state.add_flow(0, sink.clone(), src.clone());
-        Self { entry, sink, src, panicked: AtomicBool::new(false), state: Mutex::new(state) }
+        let (panicked, turn_ended) = (AtomicBool::new(false), Condvar::new());
+        Self { entry, sink, src, panicked, state: Mutex::new(state), turn_ended }
     }
 }
 
@@ -170,9 +175,8 @@ impl<S: FecBaseImpl> Clone for FecBase<'_, S> {
 }
 
 impl<'a, S: FecBaseImpl> FecBase<'a, S> {
-    /// Ignores poisoning: the panic has been reported, and the element still has to stop.
-    pub(super) fn lock(self) -> MutexGuard<'a, State<S>> {
-        self.fields.state.lock().unwrap_or_else(PoisonError::into_inner)
+    pub(super) fn lock(self) -> Locked<'a, S> {
+        crate::codec::sync::lock(&self.fields.state)
     }
 
     pub(super) fn entry(self) -> Entry<S> {

@@ -1,6 +1,5 @@
 //! Pad templates, and making and releasing pads.
 
-use std::borrow::Cow;
 use std::ops::RangeInclusive;
 
 use gst::glib;
@@ -141,17 +140,10 @@ pub(super) fn flow_pads<S: FecBaseImpl>(
     (sink.flags(gst::PadFlags::PROXY_CAPS).build(), src.flags(gst::PadFlags::PROXY_CAPS).build())
 }
 
-impl<'a, S: FecBaseImpl> FecBase<'a, S> {
+impl<S: FecBaseImpl> FecBase<'_, S> {
     pub fn constructed(self) {
         for pad in [&self.fields.sink, &self.fields.src] {
             self.obj.add_pad(pad).expect("a new element has no pad of this name");
-        }
-    }
-
-    pub(in crate::element) fn src_pad(self, id: SrcId) -> Option<Cow<'a, gst::Pad>> {
-        match id {
-            SrcId::Flow(0) => Some(Cow::Borrowed(&self.fields.src)),
-            _ => self.lock().outputs.get(id).map(|queue| Cow::Owned(queue.pad.clone())),
         }
     }
 
@@ -161,15 +153,9 @@ impl<'a, S: FecBaseImpl> FecBase<'a, S> {
         if let Some(number) =
             state.flows.iter().find(|flow| flow.sink == *pad).map(|flow| flow.number)
         {
-            return state
-                .outputs
-                .get(SrcId::Flow(number))
-                .map(|queue| queue.pad.clone())
-                .into_iter()
-                .collect();
+            return state.outputs.pad(SrcId::Flow(number)).into_iter().collect();
         }
-        let id = state.outputs.iter_mut().find(|queue| queue.pad == *pad).map(|queue| queue.id);
-        let own = match id {
+        let own = match state.outputs.of_pad(pad).map(|queue| queue.id) {
             Some(SrcId::Flow(number)) => state.flow(number).filter(|flow| flow.is_fed()),
             Some(SrcId::Repair(_)) => None,
             None => return Vec::new(),

@@ -1,11 +1,13 @@
 //! All that an element's mutex guards, and the step from the codec's output to the pads' queues.
 
+use smallvec::SmallVec;
+
 use super::flow::Flow;
 use super::{ElementClass, FecBaseImpl};
 use crate::codec::time::{MILLISECOND, Nanos};
 use crate::codec::{Config, Endpoint, Output, Stats};
 use crate::element::buffer::Datagram;
-use crate::element::output::{DeferredAction, Outputs, SrcId};
+use crate::element::output::{Notice, Outputs, SrcId};
 use crate::element::timer::Timer;
 use crate::element::{SettingError, Settings};
 
@@ -17,8 +19,9 @@ pub struct State<S: FecBaseImpl> {
     /// The counters as they were when it last stopped.
     pub(super) last_stats: Stats,
     /// Sorted by number. Flow 0 always exists.
-    pub flows: Vec<Flow>,
+    pub flows: SmallVec<[Flow; 1]>,
     pub outputs: Outputs,
+    pub notices: Vec<Notice>,
     pub timer: Timer,
     /// Upstream is live, and the element is part of a pipeline.
     pub(super) in_live_pipeline: bool,
@@ -34,8 +37,9 @@ impl<S: FecBaseImpl> State<S> {
             settings,
             endpoint: None,
             last_stats: Stats::default(),
-            flows: Vec::new(),
+            flows: SmallVec::new(),
             outputs: Outputs::default(),
+            notices: Vec::new(),
             timer: Timer::default(),
             in_live_pipeline: false,
             ended: false,
@@ -70,6 +74,7 @@ impl<S: FecBaseImpl> State<S> {
         self.in_live_pipeline && self.latency() > 0
     }
 
+    #[cold]
     pub(super) fn stats(&self) -> gst::Structure {
         let stats = self.endpoint.as_ref().map_or(self.last_stats, Endpoint::stats);
         let mut structure = gst::Structure::new_empty("application/x-rtp-fec-stats");
@@ -99,10 +104,8 @@ impl<S: FecBaseImpl> State<S> {
                     }
                     self.outputs.queue_buffer(SrcId::Flow(flow), packet);
                 }
-                Output::Warning(warning) => {
-                    self.outputs.defer(DeferredAction::Warn(warning.into()))
-                }
-                Output::StatsDue => self.outputs.defer(DeferredAction::PostStats(self.stats())),
+                Output::Warning(warning) => self.notices.push(Notice::Warning(warning)),
+                Output::StatsDue => self.notices.push(Notice::Stats(self.stats())),
                 other => S::queue_output(self, other),
             }
         }

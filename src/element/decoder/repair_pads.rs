@@ -52,7 +52,7 @@ impl FecBase<'_, FecDecoder> {
         let sink = subclass.repair_sinks.iter().find(|sink| sink.number == number);
         let (endpoint, sink) = endpoint.as_mut().zip(sink).ok_or(gst::FlowError::Flushing)?;
         input.feed(endpoint, InputPad::Repair(number), &sink.timebase, timer.now());
-        let result = self.finish(state, Caller::Streaming, SrcId::Flow(0));
+        let result = self.unlock_and_send(state, Caller::Streaming, SrcId::Flow(0));
         // The media's source hears of what happens downstream, and starts again after a flush.
         if has_media { Ok(gst::FlowSuccess::Ok) } else { result }
     }

@@ -11,7 +11,7 @@ use crate::codec::parity::Signalling;
 use crate::codec::{Config, Endpoint, Output, Packet, Scheme, Stats};
 use crate::element::base::{FecBase, FecBaseImpl, Input, State, pad_template};
 use crate::element::buffer::Datagram;
-use crate::element::output::{Caller, DeferredAction, SrcId};
+use crate::element::output::{Caller, Notice, SrcId};
 use crate::element::{FlowResult, SettingError, Settings};
 use crate::sdp::RepairFlow;
 
@@ -63,7 +63,7 @@ impl FecBaseImpl for FecEncoder {
     }
 
     fn release_pad(state: &mut State<Self>, pad: &gst::Pad) {
-        let id = state.outputs.iter_mut().find(|queue| queue.pad == *pad).map(|queue| queue.id);
+        let id = state.outputs.of_pad(pad).map(|queue| queue.id);
         if let Some(id @ SrcId::Repair(_)) = id {
             state.outputs.remove(id);
             state.subclass.repair_srcs.retain(|repair| repair.id() != id);
@@ -167,10 +167,8 @@ impl FecBaseImpl for FecEncoder {
     fn queue_output(state: &mut State<Self>, output: Output<Datagram>) {
         match output {
             Output::Repair { pad, packet, time } => state.queue_repair(pad, packet, time),
-            Output::ByteOverheadChanged => {
-                state.outputs.defer(DeferredAction::Notify("overhead-bytes"))
-            }
-            Output::OverheadChanged => state.outputs.defer(DeferredAction::Notify("overhead")),
+            Output::ByteOverheadChanged => state.notices.push(Notice::Changed("overhead-bytes")),
+            Output::OverheadChanged => state.notices.push(Notice::Changed("overhead")),
             _ => {}
         }
     }
@@ -215,7 +213,7 @@ impl FecBase<'_, FecEncoder> {
         let endpoint = state.endpoint.as_mut().ok_or(gst::FlowError::Flushing)?;
         input.for_each(|buffer| buffer.read(|bytes| endpoint.handle_rtcp(&bytes.whole())));
         // What becomes of the media is no concern of the RTCP session.
-        let _ = self.finish(state, Caller::Other, SrcId::Flow(0));
+        let _ = self.unlock_and_send(state, Caller::Other, SrcId::Flow(0));
         Ok(gst::FlowSuccess::Ok)
     }
 }

@@ -6,6 +6,7 @@ use gst::prelude::*;
 use super::FecEncoder;
 use super::properties::MAX_REPAIR_PADS;
 use crate::codec::RepairPad;
+use crate::codec::recycling::Recycled;
 use crate::codec::time::Nanos;
 use crate::element::base::{FecBase, State, free_number};
 use crate::element::buffer;
@@ -89,7 +90,8 @@ impl FecBase<'_, FecEncoder> {
 
 impl State<FecEncoder> {
     pub(super) fn queue_repair(&mut self, pad: RepairPad, packet: Vec<u8>, time: Option<Nanos>) {
-        let (mut buffer, all) = (gst::Buffer::from_mut_slice(packet), &self.subclass.repair_srcs);
+        let (mut buffer, all) =
+            (gst::Buffer::from_mut_slice(Recycled(packet)), &self.subclass.repair_srcs);
         let at = match pad {
             RepairPad::None => return self.queue_new_buffer(0, buffer, time),
             RepairPad::First => 0,
@@ -113,6 +115,7 @@ impl State<FecEncoder> {
     }
 
     /// Queues whichever of stream-start, caps and segment a repair pad lacks, or has outdated.
+    #[cold]
     pub(super) fn announce_repair_pads(&mut self) {
         let flow = (!self.subclass.repair_srcs.is_empty()).then(|| self.describe()).flatten();
         let Some(mut flow) = flow else { return };

@@ -8,6 +8,7 @@ mod full_window;
 mod links;
 mod neighbours;
 mod placement;
+mod pushing;
 mod senders;
 mod sequence;
 mod setup;

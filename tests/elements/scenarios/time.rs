@@ -1,6 +1,8 @@
 //! When things happen, and how much is sent. `rate` has more of the second.
 
 use gst::prelude::*;
+use gstrtpfec::codec::parity::{Code, DecoderConfig, EncoderConfig, Format, Top};
+use gstrtpfec::codec::{Arrival, Config, Endpoint, InputPad, Output, Scheme};
 
 use crate::pairs::{Pair, all, each};
 use crate::support::clock::{play, run_to, with_clock};
@@ -45,6 +47,37 @@ fn a_gap_is_given_up_after_the_window_when_the_input_stops() {
         assert_eq!(decoder.0.losses(), [(1307, pair.renumbers())]);
         assert_eq!(decoder.0.stat("unrecovered"), 1);
     });
+}
+
+#[test]
+fn no_timer_falls_due_while_frames_come_in_time() {
+    const FRAME: u64 = 40 * MS;
+    let (format, window) = (Format::Rfc8627, 200 * MS);
+    let encoder = EncoderConfig::new(format, Code::grid(5, 1, Top::Row), 100);
+    let decoder = DecoderConfig::new(format, 100, true);
+    let mut ends = [Scheme::ParityEncoder(encoder), Scheme::ParityDecoder(decoder)]
+        .map(|scheme| Endpoint::<Vec<u8>>::new(Config::new(scheme, window)));
+    ends.iter_mut().for_each(Endpoint::set_live);
+    let [encoder, decoder] = &mut ends;
+    for (at, packet) in Media::new(1).take(2000).into_iter().enumerate() {
+        let now = at as u64 / 10 * FRAME;
+        let arrival = Arrival { clock: Some(now), ..Arrival::new(InputPad::Media(0), Some(now)) };
+        encoder.handle_packet(packet.bytes, arrival);
+        while let Some(output) = encoder.poll_output() {
+            match output {
+                Output::Media { .. } if at % 23 == 7 => {}
+                Output::Media { packet, .. } | Output::Repair { packet, .. } => {
+                    decoder.handle_packet(packet, arrival)
+                }
+                _ => {}
+            }
+        }
+        // The decoder's first packet really waits for a window.
+        for end in [&*encoder, &*decoder].into_iter().filter(|_| now > window) {
+            assert!(end.next_timeout().unwrap() > now + FRAME, "at packet {at}");
+        }
+    }
+    assert_eq!(decoder.stats().recovered, 87);
 }
 
 #[test]

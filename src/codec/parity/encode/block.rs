@@ -29,6 +29,7 @@ pub struct ParityBlock {
 }
 
 impl ParityBlock {
+    #[cold]
     pub fn new(code: Arc<Code>, config: &EncoderConfig) -> Self {
         let by_offsets = match config.signalling {
             Signalling::Auto => code.widest_group() > config.format.reach(),
@@ -74,7 +75,8 @@ impl ParityBlock {
 
     /// Whether the open groups can name this packet; if not, close the block first.
     pub fn has_room(&mut self, id: PacketId, follows: bool) -> bool {
-        self.irregular = (self.irregular || !follows) && self.rounds().next().is_some();
+        let is_empty = self.is_at_boundary() && self.older.is_empty();
+        self.irregular = (self.irregular || !follows) && !is_empty;
         let fits = |round: &OpenGroups| round.has_room(&self.code, id, self.format.reach());
         !self.irregular || (!self.by_offsets && self.rounds().all(fits))
     }
@@ -96,9 +98,10 @@ impl ParityBlock {
     ) -> bool {
         let mut member = Member { protected, id, covered: false };
         let mut due = false;
-        for round in self.older.iter_mut().chain([&mut self.round]) {
-            due |= round.add(&self.code, &mut member);
+        if !self.older.is_empty() {
+            self.older.iter_mut().for_each(|round| due |= round.add(&self.code, &mut member));
         }
+        due |= self.round.add(&self.code, &mut member);
         cx.stats.unprotected += u64::from(!member.covered);
         due
     }
@@ -129,6 +132,7 @@ impl ParityBlock {
     }
 
     /// Lets the round go on beside that of the next period.
+    #[cold]
     fn overlap(&mut self) {
         let next =
             self.spare.take().unwrap_or_else(|| OpenGroups::new(&self.code, self.by_offsets));
@@ -136,6 +140,7 @@ impl ParityBlock {
     }
 
     /// Ends the block early, and submits the repair packets for what it has.
+    #[cold]
     pub fn close<P: Packet>(
         &mut self,
         packetizer: &mut RepairPacketizer,

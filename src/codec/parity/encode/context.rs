@@ -4,8 +4,8 @@ use super::design::Designs;
 use super::groups::Sum;
 use crate::codec::context::Context;
 use crate::codec::output::Warning;
-use crate::codec::parity::EncoderConfig;
 use crate::codec::parity::rules::ParityRules;
+use crate::codec::parity::{EncoderConfig, red};
 use crate::codec::rtp::{self, FixedHeader};
 use crate::codec::send::{Departure, MediaStamp, Pacer, RepairFlows, RepairRoute};
 
@@ -17,6 +17,8 @@ pub struct Shared {
     pub pacer: Pacer<Unsent>,
     /// Empty sums, kept for their storage.
     pub sums: Vec<Sum>,
+    /// The redundant blocks that the latest media packet came with.
+    pub carried: Vec<red::Redundant<Vec<u8>>>,
 }
 
 /// A repair packet of a flow of its own that still lacks the rest of its RTP header.

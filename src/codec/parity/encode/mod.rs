@@ -63,13 +63,11 @@ impl<P: Packet> Encoder<P> {
 
 /// A packet that is RED already, as its primary block and the others. Only the primary is protected,
 /// and all go into one RED packet again (RFC 2733 section 10).
-fn take_red_apart<P: Packet>(packet: P, red_pt: Option<u8>) -> (P, Vec<red::Redundant<Vec<u8>>>) {
-    let parts = red_pt.and_then(|pt| {
-        packet.read(|bytes| {
-            let header = Header::parse(bytes).filter(|header| header.fixed.pt == pt)?;
-            let blocks = red::parse(bytes, &header)?;
-            Some((blocks.redundant.iter().map(|block| block.copy(bytes)).collect(), header, blocks))
-        })
+fn take_red_apart<P: Packet>(packet: P, red_pt: u8) -> (P, Vec<red::Redundant<Vec<u8>>>) {
+    let parts = packet.read(|bytes| {
+        let header = Header::parse(bytes).filter(|header| header.fixed.pt == red_pt)?;
+        let blocks = red::parse(bytes, &header)?;
+        Some((blocks.redundant.iter().map(|block| block.copy(bytes)).collect(), header, blocks))
     });
     match parts {
         Some((others, header, blocks)) => (red::unwrap(packet, &header, &blocks), others),
@@ -78,9 +76,11 @@ fn take_red_apart<P: Packet>(packet: P, red_pt: Option<u8>) -> (P, Vec<red::Redu
 }
 
 impl<P: Packet> Codec<P> for Encoder<P> {
-    fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
+    fn handle_packet(&mut self, mut packet: P, arrival: &Arrival, cx: &mut Context<P>) {
         let Self { config, sources, joint, shared, history } = self;
-        let (packet, carried) = take_red_apart(packet, config.carriage.red_pt());
+        if let Some(red_pt) = config.carriage.red_pt() {
+            (packet, shared.carried) = take_red_apart(packet, red_pt);
+        }
         // The packet is summed while it is mapped, and sent afterwards.
         let taken = packet.read(|bytes| {
             let header = Header::parse(bytes)?;
@@ -102,7 +102,6 @@ impl<P: Packet> Codec<P> for Encoder<P> {
             history.keep(packet.clone(), &header, cx);
         }
         let out = &mut EncodeContext { config, shared, cx };
-        protection.packetizer.carried = carried;
         protection.packetizer.send_media(packet, &header, step, out);
         protection.send_repair(added, out);
         out.release_with(|pacer, cx| pacer.poll(cx.now, cx));

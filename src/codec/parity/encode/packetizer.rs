@@ -40,8 +40,6 @@ pub struct RepairPacketizer {
     /// Of the latest media packet.
     media: MediaStamp,
     marker: bool,
-    /// The redundant blocks that the next media packet came with.
-    pub carried: Vec<red::Redundant<Vec<u8>>>,
     media_seen: bool,
     /// Repair packets that wait, each with the media's timestamp when it was written.
     waiting: VecDeque<(Written, u32)>,
@@ -182,7 +180,7 @@ impl RepairPacketizer {
         seq: u16,
         out: &mut EncodeContext<P>,
     ) -> P {
-        let (config, mut blocks) = (out.config, std::mem::take(&mut self.carried));
+        let (config, mut blocks) = (out.config, std::mem::take(&mut out.shared.carried));
         match config.carriage {
             Carriage::Separate => {}
             Carriage::SharedSequence { .. } => {

@@ -80,8 +80,10 @@ impl<P: Packet> ParityProtection<P> {
             let due = self.sliding.add(source, rates, &mut self.packetizer, out);
             return if due { Added::Last } else { Added::Aside };
         }
-        self.sliding.close(&mut self.packetizer, out);
-        self.sliding.window.clear();
+        if !self.sliding.window.is_empty() {
+            self.sliding.close(&mut self.packetizer, out);
+            self.sliding.window.clear();
+        }
         match rates {
             Some(rates) => self.add_to_batch(source, rates, out),
             None => self.add_to_block(source, out),

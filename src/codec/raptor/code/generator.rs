@@ -3,13 +3,14 @@
 //! In a block whose symbol `i` is zero but for a 1 in byte `i`, byte `i` of any repair symbol is
 //! its coefficient for source symbol `i`. So the crates themselves are the source of every row.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use foldhash::HashMap;
 
 use super::fountain::{Encoder, Fountain, Plan};
 use super::selection;
 use crate::codec::limits::GENERATOR_BYTES;
+use crate::codec::sync::lock;
 
 /// The most coefficients in a row, and the largest identity block.
 const MAX_COLUMNS: usize = 4096;
@@ -45,10 +46,6 @@ enum Entry {
 
 /// Each entry with its cost; the one used last is at the end.
 static CACHE: Mutex<Vec<(Entry, usize)>> = Mutex::new(Vec::new());
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 fn find<T>(wanted: impl Fn(&Entry) -> Option<T>) -> Option<T> {
     let mut cache = lock(&CACHE);
