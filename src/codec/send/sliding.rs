@@ -144,6 +144,8 @@ impl<T> SlidingWindow<T> {
     ) -> &mut [u8] {
         self.packets.drop_oldest(self.out_of_reach(id, reach));
         if self.fresh == 0 {
+            // The fresh packets can have their room.
+            self.drop_too_old(0, cx);
             (self.opened, self.deadline) = (cx.now, cx.closing_time());
             cx.wake_at(self.deadline);
         }
@@ -172,6 +174,13 @@ impl<T> SlidingWindow<T> {
             self.clear();
             return None;
         }
+        self.drop_too_old(fresh, cx);
+        let mid_frame = self.mid_frame && cx.now < self.deadline;
+        Some(Batch { packets: &mut self.packets, fresh, repair, mid_frame })
+    }
+
+    /// Drops the packets that have left the window, but none of the newest `spared`.
+    fn drop_too_old<P>(&mut self, spared: usize, cx: &Context<P>) {
         // A decoder keeps packets by its own clock, and frames may come slower than their timestamps
         // say. The clock gets a little more room, so that its jitter changes nothing.
         let too_old = |kept: &&Kept<T>| {
@@ -179,10 +188,8 @@ impl<T> SlidingWindow<T> {
                 cx.clock.zip(kept.clock).map_or(0, |(now, then)| now.saturating_sub(then));
             cx.now - kept.time > cx.closing_time() - cx.now || by_clock > cx.window - cx.window / 20
         };
-        let older = self.packets.iter().take(self.packets.len() - fresh);
+        let older = self.packets.iter().take(self.packets.len() - spared);
         self.packets.drop_oldest(older.take_while(too_old).count());
-        let mid_frame = self.mid_frame && cx.now < self.deadline;
-        Some(Batch { packets: &mut self.packets, fresh, repair, mid_frame })
     }
 
     /// Lets go of all packets, so that no later repair packet covers them.
