@@ -10,21 +10,21 @@ pub fn xor(target: &mut [u8], source: &[u8]) {
 }
 
 pub fn mul_add(rows: &mut [u8], stride: usize, products: &[Product]) {
-    products.iter().for_each(|&product| mul_add_from(rows, stride, product, 0));
+    for (factors, source) in products {
+        for (number, &factor) in factors.iter().enumerate() {
+            mul_add_row(&mut rows[number * stride..], factor, source);
+        }
+    }
 }
 
-/// Leaves out the bytes before `at`.
-pub fn mul_add_from(rows: &mut [u8], stride: usize, (factors, source): Product, at: usize) {
-    for (number, &factor) in factors.iter().enumerate() {
-        let (row, source) = (&mut rows[number * stride + at..], &source[at..]);
-        match factor {
-            0 => {}
-            1 => xor(row, source),
-            _ => {
-                let [low, high] = &NIBBLE_PRODUCTS[usize::from(factor)];
-                for (target, byte) in row.iter_mut().zip(source) {
-                    *target ^= low[usize::from(byte & 15)] ^ high[usize::from(byte >> 4)];
-                }
+pub fn mul_add_row(row: &mut [u8], factor: u8, source: &[u8]) {
+    match factor {
+        0 => {}
+        1 => xor(row, source),
+        _ => {
+            let [low, high] = &NIBBLE_PRODUCTS[usize::from(factor)];
+            for (target, byte) in row.iter_mut().zip(source) {
+                *target ^= low[usize::from(byte & 15)] ^ high[usize::from(byte >> 4)];
             }
         }
     }

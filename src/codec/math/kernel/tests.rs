@@ -36,8 +36,12 @@ fn mul_add_equals_the_portable_one_at_all_lengths_and_alignments() {
             let stride = length + 3;
             let mut expected = start[..at + 4 * stride].to_vec();
             let mut got = expected.clone();
-            let products =
-                [(&factors[1..], &source[length / 3..]), (&factors, source), (&[], source)];
+            let products = [
+                (&factors[1..], &source[length / 3..]),
+                (&factors, source),
+                (&factors[3..], source),
+                (&[], source),
+            ];
             portable::mul_add(&mut expected[at..], stride, &products);
             kernel.mul_add(&mut got[at..], stride, &products);
             assert_eq!(got, expected, "{} at {at}, {length} bytes", kernel.name());

@@ -78,63 +78,63 @@ unsafe fn xor_strips<V: Vector, const N: usize>(
     done
 }
 
-/// The vectors of a source that stay in registers for all rows.
+/// The vectors of a source that stay in registers for all rows, and the fewest rows that pay for that.
 const STRIP: usize = 6;
+const MANY_ROWS: usize = 3;
 
-/// Works strip by strip, so that the rows' part of one stays in the L1 cache for all sources.
+/// Works strip by strip, so that the rows' part of one stays in the L1 cache for all sources. What
+/// is left of a source, and all of one with few rows, goes row by row.
 ///
 /// # Safety
 ///
 /// The CPU has `M`'s instructions.
 #[inline(always)]
 pub unsafe fn mul_add<M: Multiplier>(rows: &mut [u8], stride: usize, products: &[Product]) {
-    let (bytes, strip) = (M::Vector::BYTES, STRIP * M::Vector::BYTES);
-    let longest = products.iter().map(|product| product.1.len()).max().unwrap_or(0);
+    let strip = STRIP * M::Vector::BYTES;
+    let in_strips = |(factors, source): &Product| match factors.len() {
+        MANY_ROWS.. => source.len() / strip * strip,
+        _ => 0,
+    };
     // SAFETY: the caller vouches for the instructions.
     unsafe {
-        for at in (0..longest / strip).map(|number| number * strip) {
-            for &product in products {
-                mul_add_strip::<M, STRIP>(rows, stride, product, at);
+        for at in (0..products.iter().map(in_strips).max().unwrap_or(0)).step_by(strip) {
+            for product in products.iter().filter(|product| at < in_strips(product)) {
+                mul_add_strip::<M>(rows, stride, *product, at);
             }
         }
-        for &product in products {
-            let mut at = product.1.len() / strip * strip;
-            while mul_add_strip::<M, 2>(rows, stride, product, at) {
-                at += 2 * bytes;
-            }
-            if at < product.1.len() && mul_add_strip::<M, 1>(rows, stride, product, at) {
-                at += bytes;
-            }
-            if at < product.1.len() {
-                portable::mul_add_from(rows, stride, product, at);
+        for product @ (factors, source) in products {
+            let at = in_strips(product);
+            for (number, &factor) in factors.iter().enumerate() {
+                let row = &mut rows[number * stride..][at..source.len()];
+                mul_add_row::<M>(row, factor, &source[at..]);
             }
         }
     }
 }
 
-/// Works on the `N` vectors from byte `at` on. Returns false if the source does not have them.
+/// Works on the strip that starts at byte `at`.
 ///
 /// # Safety
 ///
 /// The CPU has `M`'s instructions.
 #[inline(always)]
-unsafe fn mul_add_strip<M: Multiplier, const N: usize>(
+unsafe fn mul_add_strip<M: Multiplier>(
     rows: &mut [u8],
     stride: usize,
     (factors, source): Product,
     mut at: usize,
-) -> bool {
+) {
     let bytes = M::Vector::BYTES;
-    let Some(strip) = source.get(at..at + N * bytes) else { return false };
+    let strip = &source[at..at + STRIP * bytes];
     // SAFETY: the caller vouches for the instructions.
     unsafe {
-        let mut operands = [M::operand(M::Vector::load(strip)); N];
+        let mut operands = [M::operand(M::Vector::load(strip)); STRIP];
         for (i, operand) in operands.iter_mut().enumerate().skip(1) {
             *operand = M::operand(M::Vector::load(&strip[i * bytes..]));
         }
         for &factor in factors {
             let factor = M::factor(factor);
-            let row = &mut rows[at..at + N * bytes];
+            let row = &mut rows[at..at + STRIP * bytes];
             for (i, &operand) in operands.iter().enumerate() {
                 let target = &mut row[i * bytes..];
                 M::Vector::load(target).xor(M::multiply(operand, factor)).store(target);
@@ -142,7 +142,31 @@ unsafe fn mul_add_strip<M: Multiplier, const N: usize>(
             at += stride;
         }
     }
-    true
+}
+
+/// `row += factor * source`, for slices of one length.
+///
+/// # Safety
+///
+/// The CPU has `M`'s instructions.
+#[inline(always)]
+unsafe fn mul_add_row<M: Multiplier>(row: &mut [u8], factor: u8, source: &[u8]) {
+    let bytes = M::Vector::BYTES;
+    let Some(last) = source.len().checked_sub(bytes) else {
+        return portable::mul_add_row(row, factor, source);
+    };
+    // SAFETY: the caller vouches for the instructions.
+    unsafe {
+        // The last vector may overlap the one before, so it is summed before any store.
+        let factor = M::factor(factor);
+        let product = M::multiply(M::operand(M::Vector::load(&source[last..])), factor);
+        let tail = M::Vector::load(&row[last..]).xor(product);
+        for (target, source) in row.chunks_exact_mut(bytes).zip(source.chunks_exact(bytes)) {
+            let product = M::multiply(M::operand(M::Vector::load(source)), factor);
+            M::Vector::load(target).xor(product).store(target);
+        }
+        tail.store(&mut row[last..]);
+    }
 }
 
 /// Defines a [`Kernel`](super::Kernel) whose loops are compiled with the given CPU features.
