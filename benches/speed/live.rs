@@ -13,6 +13,8 @@ const LOSS: f64 = 0.05;
 const SETTLING: Duration = Duration::from_secs(2);
 /// The figure is the median of these spans, of a second each.
 const SPANS: usize = 5;
+/// The chains take turns, and the best round of each counts, so that a busy minute favours none.
+const ROUNDS: usize = 3;
 
 struct Load {
     name: &'static str,
@@ -65,8 +67,7 @@ pub fn cpu() {
          |---|---|---|---|---|---|---|---|"
     );
     for (at, load) in LOADS.iter().enumerate() {
-        let [baseline, rows @ ..] =
-            std::array::from_fn::<_, 5, _>(|chain| in_own_process(at, chain));
+        let [baseline, rows @ ..] = best_rounds(at);
         for ([encoder, _], [nanos, repaired, delay, memory, threads]) in
             CHAINS[1..].iter().zip(rows)
         {
@@ -84,6 +85,18 @@ pub fn cpu() {
             );
         }
     }
+}
+
+/// For each chain, the figures of the round in which it took the least CPU.
+fn best_rounds(load: usize) -> [[f64; 5]; CHAINS.len()] {
+    let mut best = [[f64::INFINITY; 5]; CHAINS.len()];
+    for chain in (0..ROUNDS).flat_map(|_| 0..CHAINS.len()) {
+        let figures = in_own_process(load, chain);
+        if figures[0] < best[chain][0] {
+            best[chain] = figures;
+        }
+    }
+    best
 }
 
 fn in_own_process(load: usize, chain: usize) -> [f64; 5] {

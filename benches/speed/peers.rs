@@ -81,7 +81,7 @@ fn compare(matches: &[Match], workload: Workload) {
         assert!(repaired.iter().all(|&share| share > 60.0), "{name} repaired only {repaired:?} %");
         let [a, b, c, d] = measure(jobs.each_ref());
         println!(
-            "| {name} | {a:.0} / {b:.0} | {:.1}x | {c:.0} / {d:.0} | {:.1}x | {:.0} / {:.0} % |",
+            "| {name} | {a:.0} / {b:.0} | {:.2}x | {c:.0} / {d:.0} | {:.2}x | {:.0} / {:.0} % |",
             b / a,
             d / c,
             repaired[0],
