@@ -1,7 +1,7 @@
 //! Storage for copies of packets, which leave in the order in which they came.
 //!
 //! With many streams, each one's packets have left the CPU's cache by its next frame. They come back
-//! about three times as fast if they lie end to end, and are read in that order.
+//! two to three times as fast if they lie end to end, and are read in that order.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -12,7 +12,7 @@ use crate::codec::math::matrix::Matrix;
 /// Packets, oldest first, each with a `T`.
 pub struct PacketRing<T> {
     /// Each with its place in `storage`.
-    entries: VecDeque<(T, Range<u32>)>,
+    entries: VecDeque<(T, Range<usize>)>,
     /// One row.
     storage: Matrix,
 }
@@ -26,10 +26,6 @@ impl<T> Default for PacketRing<T> {
 /// The room that a packet takes.
 fn room(length: usize) -> usize {
     length.max(1).next_multiple_of(ALIGNMENT)
-}
-
-fn widen(place: &Range<u32>) -> Range<usize> {
-    place.start as usize..place.end as usize
 }
 
 impl<T> PacketRing<T> {
@@ -48,13 +44,13 @@ impl<T> PacketRing<T> {
     /// The packet that has `at` older ones.
     pub fn get(&self, at: usize) -> (&T, &[u8]) {
         let (entry, place) = &self.entries[at];
-        (entry, &self.storage.row(0)[widen(place)])
+        (entry, &self.storage.row(0)[place.clone()])
     }
 
     /// Adds a packet. Returns its `length` bytes, all of which the caller has to write.
     pub fn push(&mut self, entry: T, length: usize) -> &mut [u8] {
         let start = self.free_place(room(length)).unwrap_or_else(|| self.grow(room(length)));
-        self.entries.push_back((entry, start as u32..(start + length) as u32));
+        self.entries.push_back((entry, start..start + length));
         &mut self.storage.row_mut(0)[start..start + length]
     }
 
@@ -68,7 +64,7 @@ impl<T> PacketRing<T> {
         let Some(((_, oldest), (_, newest))) = self.entries.front().zip(self.entries.back()) else {
             return (wanted <= size).then_some(0);
         };
-        let (first, end) = (oldest.start as usize, newest.start as usize + room(newest.len()));
+        let (first, end) = (oldest.start, newest.start + room(newest.len()));
         match first < end {
             true if end + wanted <= size => Some(end),
             true => (wanted <= first).then_some(0),
@@ -82,10 +78,9 @@ impl<T> PacketRing<T> {
         let (mut storage, mut end) = (Matrix::default(), 0);
         storage.reset(1, needed.max(self.storage.stride()) * 9 / 8);
         for (_, place) in &mut self.entries {
-            let new = end as u32..(end + place.len()) as u32;
-            storage.row_mut(0)[widen(&new)].copy_from_slice(&self.storage.row(0)[widen(place)]);
+            let old = std::mem::replace(place, end..end + place.len());
+            storage.row_mut(0)[place.clone()].copy_from_slice(&self.storage.row(0)[old]);
             end += room(place.len());
-            *place = new;
         }
         self.storage = storage;
         end
@@ -99,11 +94,8 @@ fn packets_of_any_length_keep_their_bytes_in_bounded_room() {
     let (mut ring, mut model) = (PacketRing::default(), VecDeque::new());
     for step in 0..20_000 {
         let draw = super::mix(step) as usize;
-        let dropped = match draw % 50 {
-            0 => draw / 50 % (model.len() + 1),
-            _ => usize::from(model.len() == MOST),
-        }
-        .max(usize::from(model.len() == MOST));
+        let at_random = if draw.is_multiple_of(50) { draw / 50 % (model.len() + 1) } else { 0 };
+        let dropped = at_random.max(usize::from(model.len() == MOST));
         ring.drop_oldest(dropped);
         model.drain(..dropped);
         let packet = vec![step as u8; [0, 64, LONGEST, (draw >> 16) % LONGEST][draw >> 8 & 3]];

@@ -30,10 +30,11 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         gst::log!(CAT, obj = self.obj, "Flow {flow} has {event:?}");
         match event.view() {
             EventView::FlushStart(_) => {
-                let pads = self.flushed_pads(flow);
-                return pads
-                    .iter()
-                    .fold(false, |any, (_, pad)| pad.push_event(event.clone()) | any);
+                let mut state = self.lock();
+                let ids = state.flushed_pads(flow);
+                let pads: Vec<_> = ids.into_iter().filter_map(|id| state.outputs.pad(id)).collect();
+                drop(state);
+                return pads.iter().fold(false, |any, pad| pad.push_event(event.clone()) | any);
             }
             EventView::FlushStop(_) => return self.flush_stop(flow, &event),
             _ if !event.is_serialized() => {
@@ -61,12 +62,6 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         true
     }
 
-    fn flushed_pads(self, flow: u8) -> Vec<(SrcId, gst::Pad)> {
-        let mut state = self.lock();
-        let ids = [SrcId::Flow(flow)].into_iter().chain(S::flushed_with(&state, flow));
-        ids.filter_map(|id| Some((id, state.outputs.pad(id)?))).collect()
-    }
-
     fn flush_stop(self, flow: u8, event: &gst::Event) -> bool {
         let mut state = self.lock();
         // The other flows go on, and must not lose what is held of them.
@@ -79,10 +74,11 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         state.flow(flow).into_iter().for_each(|flow| flow.flush());
         state.ended = false;
         state.timer.disarm();
+        let ids = state.flushed_pads(flow);
         drop(state);
 
         let mut accepted = false;
-        for (id, _) in self.flushed_pads(flow) {
+        for id in ids {
             // A push from before the flush may still be under way, and has to fail first.
             let mut state = self.await_turn(self.lock(), id);
             let Some(queue) = state.outputs.get(id) else { continue };
@@ -189,6 +185,11 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
 }
 
 impl<S: FecBaseImpl> State<S> {
+    /// The source pads that a flush of this flow reaches.
+    fn flushed_pads(&self, flow: u8) -> Vec<SrcId> {
+        [SrcId::Flow(flow)].into_iter().chain(S::flushed_with(self, flow)).collect()
+    }
+
     /// Queues a serialized event of a flow, behind all that has to leave before it.
     fn queue_event(&mut self, number: u8, event: gst::Event) {
         if self.ends_held_packets(number, &event) {

@@ -13,7 +13,7 @@ use crate::support::{Media, Packet, Rig};
 fn downstream_may_push_into_the_element_from_within_a_push() {
     let (media, encoder) = (Media::new(1).take(100), Rig::new("flexfecenc percentage=20"));
     let expected = Rig::new("flexfecenc percentage=20").run(&media);
-    // Behind each packet that passes, the probe feeds the next one.
+    // For each packet that it gets, the relay feeds the encoder the next one.
     let (input, rest) =
         (encoder.input(MAIN).downgrade(), Mutex::new(media.clone().into_iter().skip(1)));
     let relay = gst::Pad::builder(gst::PadDirection::Sink);
@@ -46,7 +46,7 @@ fn two_threads_never_push_on_one_pad_at_once() {
     let (mut main, repair): (Vec<_>, Vec<_>) = sent.into_iter().partition(|p| p.pad == MAIN);
     main.retain(|packet| packet.seq().wrapping_sub(media[0].seq()) % 5 != 2);
 
-    // Whichever thread completes a group pushes its rebuilt packet, and those that waited for it.
+    // Whichever thread completes a group pushes its rebuilt packet.
     let decoder = Rig::with_pads("flexfecdec ordered=false repair-window=10000", &["fec_0"]);
     let (inside, most) = (AtomicUsize::new(0), Arc::new(AtomicUsize::new(0)));
     let noted = most.clone();

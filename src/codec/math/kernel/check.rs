@@ -4,6 +4,7 @@
 //! as a rebuilt packet that looks like any other.
 
 use super::{ALIGNMENT, Kernel};
+use crate::codec::log::Site;
 
 /// Odd, so that each ends in a tail, and such that each loop of each vector width runs.
 const LENGTHS: [usize; 8] = [1, 17, 33, 63, 65, 129, 255, 1023];
@@ -42,18 +43,14 @@ impl Choice {
     pub fn warn(&self, logger: &dyn log::Log) {
         for Fault { kernel, operation, length } in &self.faults {
             // Not `log::warn!`, which obeys the level of the process's global logger.
-            logger.log(
-                &log::Record::builder()
-                    .level(log::Level::Warn)
-                    .module_path_static(Some(module_path!()))
-                    .file_static(Some(file!()))
-                    .line(Some(line!()))
-                    .args(format_args!(
-                        "The {kernel} kernel gets {operation} of length {length} wrong on this \
-                         machine, so the {} kernel is used",
-                        self.kernel.name
-                    ))
-                    .build(),
+            let (level, module) = (log::Level::Warn, module_path!());
+            Site { level, target: "", module, file: file!(), line: line!() }.write(
+                logger,
+                format_args!(
+                    "The {kernel} kernel gets {operation} of length {length} wrong on this \
+                     machine, so the {} kernel is used",
+                    self.kernel.name
+                ),
             );
         }
     }
