@@ -79,11 +79,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
 
         let mut accepted = false;
         for id in ids {
-            // A push from before the flush may still be under way, and has to fail first.
-            let mut state = self.await_turn(self.lock(), id);
-            let Some(queue) = state.outputs.get(id) else { continue };
-            queue.clear();
-            let turn = queue.begin_turn();
+            let (state, Some(turn)) = self.clear_queue(self.lock(), id) else { continue };
             drop(state);
             accepted |= turn.pad.push_event(event.clone());
             self.end_turn(&mut self.lock(), turn);

@@ -100,9 +100,9 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         state.timer.disarm();
         state.flows.iter_mut().for_each(|flow| *flow = Flow::new(flow.number, flow.sink.clone()));
         for id in state.outputs.iter_mut().map(|queue| queue.id).collect::<Vec<_>>() {
-            // A shared thread may still push, and its failure must not outlast the stop.
-            state = self.await_turn(state, id);
-            state.outputs.get(id).into_iter().for_each(|queue| queue.clear());
+            let turn;
+            (state, turn) = self.clear_queue(state, id);
+            turn.into_iter().for_each(|turn| self.end_turn(&mut state, turn));
         }
         (state.in_live_pipeline, state.ended) = (false, false);
         state.settings.signalled.media_caps = None;

@@ -74,11 +74,20 @@ impl<'a, S: FecBaseImpl> FecBase<'a, S> {
 
     /// Pushes a pad's queue until so many items have ever left it. Releases the mutex for each push,
     /// and has the pad's turn throughout.
-    pub(super) fn drain_queue(self, state: Locked<'a, S>, src: SrcId, until: u64) -> Locked<'a, S> {
-        let mut state = self.await_turn(state, src);
-        let as_lists = state.outputs.as_lists;
-        let Some(mut queue) = state.outputs.get(src) else { return state };
-        let (turn, mut is_first) = (queue.begin_turn(), true);
+    pub(super) fn drain_queue(
+        self,
+        mut state: Locked<'a, S>,
+        src: SrcId,
+        until: u64,
+    ) -> Locked<'a, S> {
+        let (as_lists, mut is_first) = (state.outputs.as_lists, true);
+        let (turn, mut queue) = loop {
+            let Some(queue) = state.outputs.get(src) else { return state };
+            match queue.try_turn() {
+                Some(turn) => break (turn, queue),
+                None => state = self.wait_until_a_turn_ends(state),
+            }
+        };
         while let Some(item) = queue.take_if(until, |_| true) {
             let pushed = match item {
                 Item::Buffer(first) if as_lists => {

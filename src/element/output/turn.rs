@@ -31,33 +31,40 @@ pub struct Turn {
 }
 
 impl OutputQueue {
-    /// Only after [`FecBase::await_turn`].
-    pub fn begin_turn(&mut self) -> Turn {
-        match std::mem::replace(&mut self.turn, Holder::Thread(this_thread())) {
+    /// `None` while another thread has the turn.
+    pub fn try_turn(&mut self) -> Option<Turn> {
+        let this = this_thread();
+        if matches!(self.turn, Holder::Thread(thread) if thread != this) {
+            return None;
+        }
+        Some(match std::mem::replace(&mut self.turn, Holder::Thread(this)) {
             Holder::Nobody(pad) => Turn { pad, is_nested: false },
             Holder::Thread(_) => Turn { pad: self.pad.clone(), is_nested: true },
-        }
+        })
     }
 }
 
 impl<'a, S: FecBaseImpl> FecBase<'a, S> {
-    /// Returns once no other thread pushes on the pad. Releases the mutex while it waits.
-    pub(in crate::element) fn await_turn(
+    /// Empties a pad's queue once no other thread pushes on it, and returns its turn. A push that is
+    /// under way fails first, so its failure is forgotten too.
+    pub(in crate::element) fn clear_queue(
         self,
         mut state: Locked<'a, S>,
         src: SrcId,
-    ) -> Locked<'a, S> {
-        while let Some(&mut OutputQueue { turn: Holder::Thread(thread), .. }) =
-            state.outputs.get(src)
-            && thread != this_thread()
-        {
+    ) -> (Locked<'a, S>, Option<Turn>) {
+        while let Some(queue) = state.outputs.get(src) {
+            if let Some(turn) = queue.try_turn() {
+                queue.clear();
+                return (state, Some(turn));
+            }
             state = self.wait_until_a_turn_ends(state);
         }
-        state
+        (state, None)
     }
 
+    /// Releases the mutex while it waits.
     #[cold]
-    fn wait_until_a_turn_ends(self, mut state: Locked<'a, S>) -> Locked<'a, S> {
+    pub(super) fn wait_until_a_turn_ends(self, mut state: Locked<'a, S>) -> Locked<'a, S> {
         state.outputs.awaited = true;
         self.fields.turn_ended.wait(state).unwrap_or_else(PoisonError::into_inner)
     }
