@@ -3,13 +3,14 @@
 use std::collections::VecDeque;
 use std::fmt;
 
-use super::Scheme;
-use super::log::Silent;
-use super::output::{Output, RepairPad, Stats, Warning};
-use super::packet::Spares;
+use super::log::Logger;
+use super::output::{Loss, Output, RepairPad, Stats, Warning};
+use super::packet::{Packet, Spares};
 use super::receive::SsrcMix;
+use super::rtp::PacketName;
 use super::send::Rates;
-use super::time::Nanos;
+use super::time::{Nanos, Timeline};
+use super::{Scheme, extensions};
 
 /// Where a packet came in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,7 +122,8 @@ pub struct Context<P> {
     /// The SSRCs that a decoder has had on `sink`.
     pub ssrcs: SsrcMix,
     pub spares: Spares,
-    pub logger: Box<dyn log::Log>,
+    pub(super) logger: Logger,
+    pub(super) timeline: Timeline,
     /// The clock has taken over from timestamps that stood still, as over RTSP's TCP. Until this time
     /// some packets seem up to a window older than they are.
     pub(super) ages_unsure_until: Nanos,
@@ -149,7 +151,8 @@ impl<P> Context<P> {
             wake: Nanos::MAX,
             ssrcs: SsrcMix::default(),
             spares: Spares::default(),
-            logger: Box::new(Silent),
+            logger: Logger::default(),
+            timeline: Timeline::default(),
             outputs: VecDeque::new(),
             warned: Vec::new(),
         }
@@ -171,14 +174,6 @@ impl<P> Context<P> {
         self.wake = self.wake.min(time);
     }
 
-    pub fn emit(&mut self, output: Output<P>) {
-        self.outputs.push_back(output);
-    }
-
-    /// Passes a packet on as it is.
-    pub fn pass(&mut self, flow: u8, packet: P) {
-        self.emit(Output::Media { flow, packet, follows: false });
-    }
     pub fn count_media(&mut self, length: usize) {
         self.stats.media_packets += 1;
         self.stats.media_bytes += length as u64;
@@ -188,9 +183,18 @@ impl<P> Context<P> {
         self.stats.repair_packets += 1;
         self.stats.repair_bytes += length as u64;
     }
+
     pub fn emit_repair(&mut self, pad: RepairPad, packet: Vec<u8>) {
+        log_packet!(self, "Out, repair: {}", PacketName::of(&packet));
         self.count_repair(packet.len());
-        self.emit(Output::Repair { pad, packet, time: Some(self.now) });
+        let time = self.timeline.to_stamp(None, self.now);
+        self.outputs.push_back(Output::Repair { pad, packet, time });
+    }
+
+    /// `loss` has the codec's time.
+    pub fn emit_loss(&mut self, mut loss: Loss) {
+        loss.time = loss.time.and_then(|time| self.timeline.to_stamp(Some(loss.flow), time));
+        self.outputs.push_back(Output::Lost(loss));
     }
 
     /// Counts a repair packet as dropped, for a reason that any lossy link can have.
@@ -222,7 +226,28 @@ impl<P> Context<P> {
         let is_unsure = warning == Warning::WindowTooShort && self.now < self.ages_unsure_until;
         if !is_unsure && !self.has_warned(|earlier| warning.repeats(earlier)) {
             self.warned.push(warning.clone());
-            self.emit(Output::Warning(warning));
+            self.outputs.push_back(Output::Warning(warning));
         }
+    }
+}
+
+impl<P: Packet> Context<P> {
+    /// Passes a packet on as it is.
+    pub fn pass(&mut self, flow: u8, packet: P) {
+        self.emit_media(flow, packet, false);
+    }
+
+    /// `follows` is that of [`Output::Media`].
+    pub fn emit_media(&mut self, flow: u8, packet: P, follows: bool) {
+        log_packet!(self, "Out: {}", PacketName::of(&packet));
+        self.outputs.push_back(Output::Media { flow, packet, follows });
+    }
+
+    /// Emits a packet that was missing from the codec's time `since`.
+    pub fn emit_recovered(&mut self, flow: u8, mut packet: P, since: Nanos, partial: bool) {
+        extensions::drop_unset_times(&mut packet, &self.late_stamped);
+        log_packet!(self, "Out, rebuilt: {}", PacketName::of(&packet));
+        let time = self.timeline.to_stamp(Some(flow), since);
+        self.outputs.push_back(Output::Recovered { flow, packet, time, partial });
     }
 }

@@ -4,17 +4,14 @@
 use std::collections::VecDeque;
 
 use super::context::{Arrival, Codec, Context, InputPad};
+use super::log::Logger;
 use super::math::kernel::Kernel;
 use super::output::{Output, Stats};
 use super::packet::Packet;
 use super::rtp::PacketName;
 use super::send::{Overhead, OverheadMeter, RateController, rtcp};
-use super::time::{Nanos, Timeline};
-use super::{Config, extensions, limits};
-
-/// So many packets in a row without a timestamp are a stream that has none. Fewer may be the rest
-/// of a frame whose first packet had one.
-const UNSTAMPED_RUN: usize = 256;
+use super::time::Nanos;
+use super::{Config, limits};
 
 /// A repair packet that its own thread brought more than a window ahead of the media.
 struct EarlyRepair<P> {
@@ -28,11 +25,8 @@ pub struct Endpoint<P> {
     config: Config,
     codec: Box<dyn Codec<P>>,
     cx: Context<P>,
-    timeline: Timeline,
     /// The input comes in real time, so the clock can stand in for timestamps.
     live: bool,
-    /// Packets since the last that had a timestamp, up to [`UNSTAMPED_RUN`].
-    unstamped: usize,
     controller: RateController,
     early: VecDeque<EarlyRepair<P>>,
     early_bytes: usize,
@@ -51,9 +45,7 @@ impl<P: Packet> Endpoint<P> {
         let mut endpoint = Self {
             codec: config.scheme.build(),
             cx: Context::new(config.window),
-            timeline: Timeline::default(),
             live: false,
-            unstamped: UNSTAMPED_RUN,
             controller: RateController::new(config.rate),
             early: VecDeque::new(),
             early_bytes: 0,
@@ -71,7 +63,7 @@ impl<P: Packet> Endpoint<P> {
 
     pub fn with_logger(mut self, logger: impl log::Log + 'static) -> Self {
         Kernel::warn_of_faults(&logger);
-        self.cx.logger = Box::new(logger);
+        self.cx.logger = Logger::new(logger);
         self
     }
 
@@ -89,6 +81,7 @@ impl<P: Packet> Endpoint<P> {
     }
 
     pub fn handle_packet(&mut self, packet: P, arrival: Arrival) {
+        self.cx.logger.look_up_level();
         log_packet!(self.cx, "In on {}: {}", arrival.pad, PacketName::of(&packet));
         match arrival.pad {
             InputPad::Media(flow) => {
@@ -108,9 +101,9 @@ impl<P: Packet> Endpoint<P> {
         if !self.media_seen && (stats.recovered > 0 || stats.repair_packets == 0) {
             self.advance(0, &arrival);
         }
-        let due = arrival.time.map(|stamp| self.timeline.to_codec_time(stamp));
+        let due = arrival.time.map(|stamp| self.cx.timeline.to_codec_time(stamp));
         let horizon = self.cx.now + self.cx.window;
-        let Some(due) = due.filter(|&due| self.is_stamped() && due > horizon) else {
+        let Some(due) = due.filter(|&due| self.cx.timeline.is_stamped() && due > horizon) else {
             return self.codec.handle_packet(packet, &arrival, &mut self.cx);
         };
         let length = packet.read(|bytes| bytes.len());
@@ -135,10 +128,6 @@ impl<P: Packet> Endpoint<P> {
         if let (InputPad::Media(flow), Some(_)) = (arrival.pad, arrival.time) {
             self.advance(flow, &arrival);
         }
-    }
-
-    fn is_stamped(&self) -> bool {
-        self.unstamped < UNSTAMPED_RUN
     }
 
     /// Moves the time to that of an arrival, and does what falls due before.
@@ -168,31 +157,30 @@ impl<P: Packet> Endpoint<P> {
     /// Time follows the timestamps. Where they are missing or stand still, it follows the clock if
     /// the input is live, and else the count of packets.
     fn time_of(&mut self, flow: u8, arrival: &Arrival) -> Nanos {
-        let (mut now, was_stamped) = (self.cx.now, self.is_stamped());
-        self.unstamped = arrival.time.map_or((self.unstamped + 1).min(UNSTAMPED_RUN), |_| 0);
-        let stamp = arrival.time.filter(|&stamp| self.timeline.is_news(stamp));
+        let (mut now, was_stamped) = (self.cx.now, self.cx.timeline.is_stamped());
+        let stamp = self.cx.timeline.note(arrival.time);
         let clock = arrival.clock.filter(|_| self.live);
-        self.cx.timed = self.is_stamped() || clock.is_some();
+        self.cx.timed = self.cx.timeline.is_stamped() || clock.is_some();
 
         if let Some(stamp) = stamp {
-            now = self.timeline.follow_stamp(flow, stamp, now);
-        } else if let Some((clock, anchor)) = clock.zip(self.timeline.anchor()) {
+            now = self.cx.timeline.follow_stamp(flow, stamp, now);
+        } else if let Some((clock, anchor)) = clock.zip(self.cx.timeline.anchor()) {
             // The packets of one frame may take their time without that counting.
-            let by_clock = self.timeline.at_clock(clock);
-            if self.is_stamped() && by_clock < anchor + self.cx.window {
+            let by_clock = self.cx.timeline.at_clock(clock);
+            if self.cx.timeline.is_stamped() && by_clock < anchor + self.cx.window {
                 return now;
             }
-            if was_stamped && (!self.is_stamped() || by_clock >= now + self.cx.window) {
+            if was_stamped && (!self.cx.timeline.is_stamped() || by_clock >= now + self.cx.window) {
                 self.cx.ages_unsure_until = by_clock + self.cx.retention();
             }
-            self.timeline.detach();
+            self.cx.timeline.detach();
             return by_clock.max(now);
         } else if !self.cx.timed {
-            self.timeline.detach();
+            self.cx.timeline.detach();
             now += self.codec.untimed_step(&self.cx);
         }
         if let Some(clock) = clock {
-            self.timeline.set_anchor(now, clock);
+            self.cx.timeline.set_anchor(now, clock);
         }
         now
     }
@@ -217,7 +205,8 @@ impl<P: Packet> Endpoint<P> {
 
     /// The clock has reached `clock` with no packet.
     pub fn handle_timeout(&mut self, clock: Nanos) {
-        let now = self.timeline.at_clock(clock);
+        self.cx.logger.look_up_level();
+        let now = self.cx.timeline.at_clock(clock);
         self.cx.clock = Some(clock);
         self.run_timeouts(now);
         self.report(now);
@@ -225,13 +214,13 @@ impl<P: Packet> Endpoint<P> {
 
     /// Time goes on from `clock`, after a pause or on another clock.
     pub fn handle_resume(&mut self, clock: Nanos) {
-        self.timeline.set_anchor(self.cx.now, clock);
+        self.cx.timeline.set_anchor(self.cx.now, clock);
     }
 
     /// The clock's time for the next [`Self::handle_timeout`], unless a packet comes first.
     pub fn next_timeout(&self) -> Option<Nanos> {
         let time = self.cx.wake.min(self.next_stats.unwrap_or(Nanos::MAX));
-        (time != Nanos::MAX).then(|| self.timeline.to_clock(time))
+        (time != Nanos::MAX).then(|| self.cx.timeline.to_clock(time))
     }
 
     /// Emits [`Output::StatsDue`] once in each interval.
@@ -240,35 +229,17 @@ impl<P: Packet> Endpoint<P> {
         let next = self.next_stats.get_or_insert(now + interval);
         if let Some(late) = now.checked_sub(*next) {
             *next += (late / interval + 1) * interval;
-            self.cx.emit(Output::StatsDue);
+            self.cx.outputs.push_back(Output::StatsDue);
         }
     }
 
     /// The next thing to send or to tell. Call it until there is none after each `handle_*`.
     pub fn poll_output(&mut self) -> Option<Output<P>> {
-        let mut output = self.cx.outputs.pop_front()?;
         if self.cx.outputs.is_empty() {
             // The next output goes to the start of the storage again, which is in the CPU's cache.
             self.cx.outputs.clear();
         }
-        let to_stamp = |flow, time: &mut Option<Nanos>| {
-            *time = time.filter(|_| self.is_stamped()).map(|t| self.timeline.to_stamp(flow, t));
-        };
-        match &mut output {
-            Output::Media { packet, .. } => log_packet!(self.cx, "Out: {}", PacketName::of(packet)),
-            Output::Recovered { flow, packet, time, .. } => {
-                extensions::drop_unset_times(packet, &self.cx.late_stamped);
-                log_packet!(self.cx, "Out, rebuilt: {}", PacketName::of(packet));
-                to_stamp(Some(*flow), time);
-            }
-            Output::Repair { packet, time, .. } => {
-                log_packet!(self.cx, "Out, repair: {}", PacketName::of(packet));
-                to_stamp(None, time);
-            }
-            Output::Lost(loss) => to_stamp(Some(loss.flow), &mut loss.time),
-            _ => {}
-        }
-        Some(output)
+        self.cx.outputs.pop_front()
     }
 
     /// Emits all that waits, as at the end of the stream.
@@ -285,7 +256,7 @@ impl<P: Packet> Endpoint<P> {
         self.meter.measure(&self.cx.stats);
         self.announce_overhead();
         if self.config.stats_interval.is_some() {
-            self.cx.emit(Output::StatsDue);
+            self.cx.outputs.push_back(Output::StatsDue);
         }
     }
 
@@ -298,7 +269,7 @@ impl<P: Packet> Endpoint<P> {
         (self.cx.wake, self.next_stats) = (Nanos::MAX, None);
         self.early.clear();
         self.early_bytes = 0;
-        self.timeline.restart();
+        self.cx.timeline.restart();
     }
 
     fn replace_codec(&mut self) {
@@ -355,14 +326,14 @@ impl<P: Packet> Endpoint<P> {
         let (old, new) = (self.overhead, self.meter.overhead());
         if new.packets != old.packets {
             self.overhead.packets = new.packets;
-            self.cx.emit(Output::OverheadChanged);
+            self.cx.outputs.push_back(Output::OverheadChanged);
         }
         // Packet sizes wander all the time, and an application resets its encoder on each notice.
         if (new.bytes - old.bytes).abs() >= 0.5
             || (new.packets != old.packets && new.bytes != old.bytes)
         {
             self.overhead.bytes = new.bytes;
-            self.cx.emit(Output::ByteOverheadChanged);
+            self.cx.outputs.push_back(Output::ByteOverheadChanged);
         }
     }
 

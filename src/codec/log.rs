@@ -7,17 +7,31 @@
 /// has one level fewer than GStreamer.
 pub const PACKETS: &str = "packets";
 
-/// The logger of an endpoint that has been given none.
-pub(super) struct Silent;
+/// Where an endpoint's lines go. By default, nowhere.
+#[derive(Default)]
+pub(super) struct Logger {
+    sink: Option<Box<dyn log::Log>>,
+    /// The sink takes `Info` lines, which are the core's weightiest.
+    is_on: bool,
+}
 
-impl log::Log for Silent {
-    fn enabled(&self, _: &log::Metadata) -> bool {
-        false
+impl Logger {
+    pub fn new(sink: impl log::Log + 'static) -> Self {
+        let mut logger = Self { sink: Some(Box::new(sink)), is_on: false };
+        logger.look_up_level();
+        logger
     }
 
-    fn log(&self, _: &log::Record) {}
+    /// The level may change at any time. Asking once for each input leaves one check for each line.
+    pub fn look_up_level(&mut self) {
+        let info = log::Metadata::builder().level(log::Level::Info).build();
+        self.is_on = self.sink.as_ref().is_some_and(|sink| sink.enabled(&info));
+    }
 
-    fn flush(&self) {}
+    /// The sink, if it takes the lines of `site`.
+    pub fn sink_for(&self, site: &Site) -> Option<&dyn log::Log> {
+        self.sink.as_deref().filter(|sink| self.is_on && sink.enabled(&site.metadata()))
+    }
 }
 
 /// A place in the code that writes a line.
@@ -30,7 +44,7 @@ pub(super) struct Site {
 }
 
 impl Site {
-    pub fn metadata(&self) -> log::Metadata<'static> {
+    fn metadata(&self) -> log::Metadata<'static> {
         log::Metadata::builder().level(self.level).target(self.target).build()
     }
 
@@ -60,8 +74,8 @@ macro_rules! write_line {
                 line: line!(),
             }
         };
-        if $cx.logger.enabled(&site.metadata()) {
-            site.write(&*$cx.logger, format_args!($($message)+));
+        if let Some(sink) = $cx.logger.sink_for(site) {
+            site.write(sink, format_args!($($message)+));
         }
     }};
 }

@@ -19,13 +19,12 @@ static CODEC_CAT: LazyLock<gst::DebugCategory> =
 
 /// Writes the lines of one element's codec, with that element as their object.
 pub struct CodecLogger {
-    category: gst::DebugCategory,
     element: glib::WeakRef<gst::Element>,
 }
 
 impl CodecLogger {
     pub fn new(element: &gst::Element) -> Self {
-        Self { category: *CODEC_CAT, element: element.downgrade() }
+        Self { element: element.downgrade() }
     }
 }
 
@@ -42,15 +41,12 @@ fn level(metadata: &log::Metadata) -> gst::DebugLevel {
 
 impl log::Log for CodecLogger {
     fn enabled(&self, metadata: &log::Metadata) -> bool {
-        // Nearly always the first check settles it.
-        let is_talkative = self.category.above_threshold(gst::DebugLevel::Info);
-        (is_talkative || metadata.level() <= log::Level::Warn)
-            && self.category.above_threshold(level(metadata))
+        CODEC_CAT.above_threshold(level(metadata))
     }
 
     fn log(&self, record: &log::Record) {
         let file = glib::GString::from(record.file().unwrap_or_default());
-        self.category.log(
+        CODEC_CAT.log(
             self.element.upgrade().as_ref(),
             level(record.metadata()),
             file.as_gstr(),

@@ -87,7 +87,7 @@ pub trait Release<P: Packet> {
             _ => {}
         }
         match slot.whole() {
-            Some(packet) if !ordered => cx.emit(slot.output(packet.clone(), false)),
+            Some(packet) if !ordered => slot.emit(packet.clone(), false, cx),
             Some(packet) if passed => {
                 debug!(cx, "Dropped {}: its gap was given up already", PacketName::of(packet));
             }

@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use crate::codec::context::Context;
 use crate::codec::limits::PACKET_OVERHEAD;
-use crate::codec::output::Output;
 use crate::codec::packet::Packet;
 use crate::codec::rtp::{Index, RecoveryFields};
 use crate::codec::time::Nanos;
@@ -79,17 +78,15 @@ impl<P> Slot<P> {
         size_of::<Self>() + packet.unwrap_or(0)
     }
 
-    /// This slot's packet as an output; `packet` is a clone of it, perhaps renumbered.
-    pub fn output(&self, packet: P, follows: bool) -> Output<P> {
-        let flow = self.flow;
+    /// Emits this slot's packet; `packet` is a clone of it, perhaps renumbered.
+    pub fn emit(&self, packet: P, follows: bool, cx: &mut Context<P>)
+    where
+        P: Packet,
+    {
+        let partial = self.state != SlotState::Recovered && !self.substitute;
         match self.state {
-            SlotState::Received => Output::Media { flow, packet, follows },
-            state => Output::Recovered {
-                flow,
-                packet,
-                time: Some(self.since),
-                partial: state != SlotState::Recovered && !self.substitute,
-            },
+            SlotState::Received => cx.emit_media(self.flow, packet, follows),
+            _ => cx.emit_recovered(self.flow, packet, self.since, partial),
         }
     }
 }

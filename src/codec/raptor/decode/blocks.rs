@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use super::repair_set::RepairSet;
 use crate::codec::context::Context;
 use crate::codec::limits;
-use crate::codec::output::{Loss, Output};
+use crate::codec::output::Loss;
 use crate::codec::packet::Packet;
 use crate::codec::receive::{
     Delivery, MAX_LOSS_EVENTS, Next, Release, Slot, SlotState, SsrcMix, Start, Window,
@@ -46,14 +46,7 @@ impl FlowOutput {
             debug!(cx, "Gave up {}: its block could not be solved", PacketId { ssrc, seq });
             if !self.ssrcs.is_mixed(cx.now) {
                 let (flow, time) = (slot.flow, Some(slot.since));
-                cx.emit(Output::Lost(Loss {
-                    flow,
-                    ssrc,
-                    seq,
-                    time,
-                    duration: 0,
-                    maybe_repair: false,
-                }));
+                cx.emit_loss(Loss { flow, ssrc, seq, time, duration: 0, maybe_repair: false });
             }
         }
     }
@@ -295,7 +288,7 @@ impl<P: Packet> Release<P> for Blocks<P> {
             if let Some(id) = id {
                 flow.report_gap(id, slot, cx);
             }
-            cx.emit(slot.output(packet.clone(), flow.unbroken));
+            slot.emit(packet.clone(), flow.unbroken, cx);
             (flow.last, flow.unbroken) = (id, true);
         }
     }

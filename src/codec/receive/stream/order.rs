@@ -3,7 +3,7 @@
 
 use super::Stream;
 use crate::codec::context::Context;
-use crate::codec::output::{Loss, Output};
+use crate::codec::output::Loss;
 use crate::codec::packet::Packet;
 use crate::codec::receive::window::{SlotState, Window};
 use crate::codec::receive::{Delivery, MAX_LOSS_EVENTS, Next, Release, Start, holes};
@@ -86,7 +86,7 @@ impl<P: Packet> Release<P> for Stream<P> {
                 if order.shift != 0 {
                     packet.overwrite(2, &order.seq(index).to_be_bytes());
                 }
-                cx.emit(slot.output(packet, order.flowing && order.gap == 0));
+                slot.emit(packet, order.flowing && order.gap == 0, cx);
             }
             (order.flowing, order.gap) = (true, 0);
         }
@@ -129,7 +129,7 @@ impl<P: Packet> Stream<P> {
         }
         order.gap = order.gap.saturating_add(1);
         if self.delivery.ordered && order.gap <= MAX_LOSS_EVENTS && !cx.ssrcs.is_mixed(cx.now) {
-            cx.emit(Output::Lost(Loss {
+            cx.emit_loss(Loss {
                 flow: 0,
                 ssrc: self.ssrc,
                 seq: order.seq(index),
@@ -138,7 +138,7 @@ impl<P: Packet> Stream<P> {
                 ),
                 duration: order.gap_spacing,
                 maybe_repair: self.delivery.shared_sequence && !slot.covered,
-            }));
+            });
         }
     }
 }

@@ -33,7 +33,7 @@ impl<P: Packet> Streams<P> {
         if at_once {
             debug!(cx, "A redundant block takes the place of {}", stream.id(index));
             cx.stats.substituted += 1;
-            cx.emit(slot.output(packet, false));
+            slot.emit(packet, false, cx);
             slot = Slot::empty(SlotState::Cut, since);
         }
         stream.window.put(index, slot, cx);
