@@ -151,10 +151,9 @@ impl Header {
             return None;
         }
         let payload = fixed.payload(bytes)?;
-        // The length takes the place of the sequence number.
-        let start = u64::from_be_bytes(bytes.array(0)?) & !(0xffff << 32);
+        let body = (bytes.len() - FIXED_LENGTH) as u16;
         Some(Self {
-            head: RecoveryFields::from_bits(start | ((bytes.len() - FIXED_LENGTH) as u64) << 32),
+            head: RecoveryFields::new(fixed.flags, fixed.second_byte(), body, fixed.timestamp),
             fingerprint: bytes.fingerprint(payload.clone(), fixed.timestamp),
             length: bytes.len(),
             fixed,

@@ -109,6 +109,20 @@ impl Packet for gst::Buffer {
     }
 }
 
+/// A new buffer with its timestamps.
+pub fn stamped(
+    bytes: impl AsMut<[u8]> + Send + 'static,
+    time: Option<gst::ClockTime>,
+) -> gst::Buffer {
+    let mut buffer = gst::Buffer::new();
+    let new = buffer.make_mut();
+    new.append_memory(gst::Memory::from_mut_slice(bytes));
+    new.unset_flags(gst::BufferFlags::TAG_MEMORY);
+    new.set_pts(time);
+    new.set_dts(time);
+    buffer
+}
+
 /// Gives a buffer that the codec has made its timestamps.
 pub fn stamp(buffer: &mut gst::Buffer, time: Option<gst::ClockTime>) {
     let buffer = buffer.make_mut();

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 /// The type of protection of a grid, numbered as FlexFEC's `ToP`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Top {
@@ -47,9 +49,9 @@ pub struct Code {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Place {
     /// The groups that its packet joins.
-    pub joins: Vec<u16>,
+    pub joins: SmallVec<[u16; 4]>,
     /// The groups of level 0 whose repair packets follow that packet.
-    pub dues: Vec<u16>,
+    pub dues: SmallVec<[u16; 4]>,
     /// A group is due, or the period ends.
     pub ends: bool,
 }

@@ -90,13 +90,18 @@ impl<'a> ProtectedBytes<'a> {
     pub fn add_to(&self, sum: &mut Vec<u8>, at: usize, range: &Range<usize>) {
         let Range { start, end } = range.start..range.end.min(self.head.length().into());
         self.body.for_each(start..end, |offset, piece| add(sum, at + offset, piece));
-        if let Some(zeroed) = self.zeroed.filter(|_| start < end) {
-            // Added twice, the values cancel out.
-            for value in self.values(zeroed) {
-                let Range { start: from, end: to } = value.start.max(start)..value.end.min(end);
-                let cancel = |offset, piece| add(sum, at + from - start + offset, piece);
-                self.body.for_each(from..to, cancel);
-            }
+        if let Some(zeroed) = self.zeroed {
+            self.cancel(zeroed, sum, at, start..end);
+        }
+    }
+
+    /// Adds the `zeroed` values in the body's bytes `range` a second time, which cancels them out.
+    #[cold]
+    fn cancel(&self, zeroed: &ZeroedExtensions, sum: &mut Vec<u8>, at: usize, range: Range<usize>) {
+        for value in self.values(zeroed) {
+            let (from, to) = (value.start.max(range.start), value.end.min(range.end));
+            let cancel = |offset, piece| add(sum, at + from - range.start + offset, piece);
+            self.body.for_each(from..to, cancel);
         }
     }
 

@@ -90,10 +90,11 @@ impl FecBase<'_, FecEncoder> {
 
 impl State<FecEncoder> {
     pub(super) fn queue_repair(&mut self, pad: RepairPad, packet: Vec<u8>, time: Option<Nanos>) {
-        let (mut buffer, all) =
-            (gst::Buffer::from_mut_slice(Recycled(packet)), &self.subclass.repair_srcs);
+        let (packet, all) = (Recycled(packet), &self.subclass.repair_srcs);
         let at = match pad {
-            RepairPad::None => return self.queue_new_buffer(0, buffer, time),
+            RepairPad::None => {
+                return self.queue_new_buffer(0, gst::Buffer::from_mut_slice(packet), time);
+            }
             RepairPad::First => 0,
             RepairPad::Second => usize::from(all.len() > 1),
         };
@@ -103,8 +104,8 @@ impl State<FecEncoder> {
         let Some(repair) = self.subclass.repair_srcs.get(at) else { return };
         // A sink would drop a buffer from before its segment.
         let start = repair.segment.as_ref().and_then(|segment| segment.start()).unwrap_or_default();
-        buffer::stamp(&mut buffer, time.map(|time| gst::ClockTime::from_nseconds(time).max(start)));
-        self.outputs.queue_buffer(repair.id(), buffer);
+        let time = time.map(|time| gst::ClockTime::from_nseconds(time).max(start));
+        self.outputs.queue_buffer(repair.id(), buffer::stamped(packet, time));
     }
 
     pub(super) fn queue_on_repair_pads(&mut self, event: &gst::Event) {

@@ -104,7 +104,9 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         let out = &mut EncodeContext { config, shared, cx };
         protection.packetizer.send_media(packet, &header, step, out);
         protection.send_repair(added, out);
-        out.release_with(|pacer, cx| pacer.poll(cx.now, cx));
+        if !out.shared.pacer.is_empty() {
+            out.release_with(|pacer, cx| pacer.poll(cx.now, cx));
+        }
     }
 
     fn handle_timeout(&mut self, cx: &mut Context<P>) {
