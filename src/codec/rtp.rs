@@ -108,6 +108,7 @@ pub struct PacketName {
 }
 
 impl PacketName {
+    #[cold]
     pub fn of(packet: &impl Packet) -> Self {
         packet.read(|bytes| Self { header: FixedHeader::parse(bytes), length: bytes.len() })
     }
