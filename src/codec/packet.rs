@@ -100,14 +100,18 @@ impl<'a> Bytes<'a> {
 
     /// The `N` bytes from `at` on, if there are that many.
     pub fn array<const N: usize>(self, at: usize) -> Option<[u8; N]> {
-        if let Some(bytes) = self.first.get(at..at + N) {
-            return bytes.try_into().ok();
+        match self.first.get(at..at + N) {
+            Some(bytes) => bytes.try_into().ok(),
+            None => (at + N <= self.length).then(|| self.gather(at..at + N)),
         }
-        (at + N <= self.length).then(|| {
-            let mut array = [0; N];
-            self.copy_to(at, &mut array);
-            array
-        })
+    }
+
+    /// The bytes `range` from whichever pieces have them, and then zeros.
+    #[cold]
+    fn gather<const N: usize>(self, range: Range<usize>) -> [u8; N] {
+        let mut array = [0; N];
+        self.copy_to(range.start, &mut array[..range.len()]);
+        array
     }
 
     /// The bytes from `at` on, which must exist.
@@ -160,11 +164,7 @@ impl<'a> Bytes<'a> {
     pub fn fingerprint(self, range: Range<usize>, salt: u32) -> u32 {
         let last = range.end.checked_sub(8).filter(|&last| last >= range.start);
         let tail = last.and_then(|last| self.array(last));
-        let tail = tail.unwrap_or_else(|| {
-            let mut padded = [0; 8];
-            self.copy_to(range.start, &mut padded[..range.len()]);
-            padded
-        });
+        let tail = tail.unwrap_or_else(|| self.gather(range.clone()));
         let shape = u64::from(salt) << 32 | range.len() as u64;
         // The upper half of a product with an odd number depends on every bit of the other factor.
         const ODD: u64 = 0x9e37_79b9_7f4a_7c15;

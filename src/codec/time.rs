@@ -52,9 +52,7 @@ impl Timeline {
     /// The codec's time for a new timestamp of `flow`, given that it is `now` already.
     pub fn follow_stamp(&mut self, flow: u8, stamp: Nanos, now: Nanos) -> Nanos {
         if let Some((last, _)) = self.latest.replace((flow, stamp)).filter(|last| last.0 != flow) {
-            self.others.push((last, self.offset));
-            let own = self.others.extract_if(.., |other| other.0 == flow).next();
-            self.offset = own.map_or(self.offset, |(_, offset)| offset);
+            self.change_flow(last, flow);
         }
         let step = i128::from(stamp) + self.offset - i128::from(now);
         let in_step = (-i128::from(REORDER)..i128::from(LEAP)).contains(&step);
@@ -63,6 +61,14 @@ impl Timeline {
             return now;
         }
         (now + step.max(0) as Nanos).min(END).max(now)
+    }
+
+    /// Only Raptor schemes 1 to 4 have several flows.
+    #[cold]
+    fn change_flow(&mut self, from: u8, to: u8) {
+        self.others.push((from, self.offset));
+        let own = self.others.extract_if(.., |other| other.0 == to).next();
+        self.offset = own.map_or(self.offset, |(_, offset)| offset);
     }
 
     /// Notes that the codec's time has moved on without the timestamps.

@@ -109,7 +109,7 @@ impl Packet for gst::Buffer {
     }
 }
 
-/// A new buffer with its timestamps.
+/// As `from_mut_slice` and then [`stamp`], but asks only once whether the buffer is writable.
 pub fn stamped(
     bytes: impl AsMut<[u8]> + Send + 'static,
     time: Option<gst::ClockTime>,
@@ -118,14 +118,12 @@ pub fn stamped(
     let new = buffer.make_mut();
     new.append_memory(gst::Memory::from_mut_slice(bytes));
     new.unset_flags(gst::BufferFlags::TAG_MEMORY);
-    new.set_pts(time);
-    new.set_dts(time);
+    stamp(new, time);
     buffer
 }
 
 /// Gives a buffer that the codec has made its timestamps.
-pub fn stamp(buffer: &mut gst::Buffer, time: Option<gst::ClockTime>) {
-    let buffer = buffer.make_mut();
+pub fn stamp(buffer: &mut gst::BufferRef, time: Option<gst::ClockTime>) {
     buffer.set_pts(time);
     buffer.set_dts(time);
 }

@@ -63,13 +63,11 @@ impl<T> Pacer<T> {
         None
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.unscheduled.is_empty() && self.scheduled.is_empty()
-    }
-
     /// The next packet that is due by `time`. Call it until there is none.
     pub fn poll<P>(&mut self, time: Nanos, cx: &mut Context<P>) -> Option<T> {
-        self.schedule(cx);
+        if !self.unscheduled.is_empty() {
+            self.schedule(cx);
+        }
         let first = self.scheduled.front()?;
         let held = matches!(first.departure, Departure::AfterFrame(_));
         if first.due > time

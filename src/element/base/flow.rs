@@ -62,7 +62,7 @@ impl<S: FecBaseImpl> State<S> {
         self.announce_unfed(number);
         let Some(flow) = self.flow(number) else { return };
         if flow.timebase.segment().is_some() {
-            buffer::stamp(&mut buffer, flow.timebase.timestamp(time));
+            buffer::stamp(buffer.make_mut(), flow.timebase.timestamp(time));
             self.outputs.queue_buffer(SrcId::Flow(number), buffer);
         } else if flow.unannounced.len() < QUEUED_ITEMS {
             flow.unannounced.push((buffer, time));

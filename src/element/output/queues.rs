@@ -149,13 +149,18 @@ impl Outputs {
     }
 
     pub(super) fn take_pushes(&mut self) -> Pushes {
-        // Repair packets that follow one media packet leave in the order of their pads.
-        if self.pushes.len() > 1 {
-            let is_repair = |(src, _): &(SrcId, u64)| matches!(src, SrcId::Repair(_));
-            let runs = self.pushes.chunk_by_mut(|a, b| is_repair(a) && is_repair(b));
-            runs.for_each(<[_]>::sort_unstable);
+        if !self.pushes.is_sorted_by_key(|(src, _)| *src) {
+            self.sort_repair();
         }
         std::mem::take(&mut self.pushes)
+    }
+
+    /// Repair packets that follow one media packet leave in the order of their pads.
+    #[cold]
+    fn sort_repair(&mut self) {
+        let is_repair = |(src, _): &(SrcId, u64)| matches!(src, SrcId::Repair(_));
+        let runs = self.pushes.chunk_by_mut(|a, b| is_repair(a) && is_repair(b));
+        runs.for_each(<[_]>::sort_unstable);
     }
 
     /// Leaves a pad's pushing to a shared thread. Returns true if one has yet to be asked.

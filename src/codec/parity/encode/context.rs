@@ -74,6 +74,7 @@ impl<'a, P> EncodeContext<'a, P> {
     }
 
     /// Counts the media packets of a repair packet that cannot be sent.
+    #[cold]
     pub fn leave_out(&mut self, packets: u64, why: &'static str) {
         self.cx.stats.unprotected += packets;
         self.cx.warn(Warning::Unprotected(why));

@@ -190,6 +190,8 @@ impl OpenGroups {
         let sum = &mut self.sums[number];
         (sum.sent, sum.protects) = (true, 0);
     }
+
+    #[cold]
     fn submit_levels<P: Packet>(
         &mut self,
         code: &Code,

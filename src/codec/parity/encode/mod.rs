@@ -83,19 +83,19 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         }
         // The packet is summed while it is mapped, and sent afterwards.
         let taken = packet.read(|bytes| {
-            let header = Header::parse(bytes)?;
+            let Some(header) = &Header::parse(bytes) else { return None };
             let clash = header.fixed.pt == config.flow.pt || Some(header.fixed.pt) == config.row_pt;
-            if !Sources::<ParityProtection<P>>::admit(&header, clash, cx) {
+            if !Sources::<ParityProtection<P>>::admit(header, clash, cx) {
                 return None;
             }
             let sender = sources.get(header.fixed.ssrc, cx, |old, cx| {
                 old.state.finish(&mut EncodeContext { config, shared, cx });
             });
-            let step = sender.step(&header, cx);
+            let step = sender.step(header, cx);
             let protection = if config.multi_ssrc { joint } else { &mut sender.state };
-            let source = SourcePacket { packet: &packet, bytes, header: &header, step, arrival };
+            let source = SourcePacket { packet: &packet, bytes, header, step, arrival };
             let added = protection.add(&source, &mut EncodeContext { config, shared, cx });
-            Some((protection, header, step, added))
+            Some((protection, header.clone(), step, added))
         });
         let Some((protection, header, step, added)) = taken else { return cx.pass(0, packet) };
         if config.retransmit && step != Step::Old {
@@ -104,9 +104,7 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         let out = &mut EncodeContext { config, shared, cx };
         protection.packetizer.send_media(packet, &header, step, out);
         protection.send_repair(added, out);
-        if !out.shared.pacer.is_empty() {
-            out.release_with(|pacer, cx| pacer.poll(cx.now, cx));
-        }
+        out.release_with(|pacer, cx| pacer.poll(cx.now, cx));
     }
 
     fn handle_timeout(&mut self, cx: &mut Context<P>) {

@@ -124,13 +124,15 @@ impl RepairPacketizer {
 
     /// Sends what only waited for the end of a frame, if this packet shows that it had no marker.
     pub fn prepare<P: Packet>(&mut self, source: &SourcePacket<P>, out: &mut EncodeContext<P>) {
-        let frame_ended = self.overdue && self.media.timestamp != source.header.fixed.timestamp;
-        if frame_ended || source.step == Step::Restart {
+        if self.overdue && self.media.timestamp != source.header.fixed.timestamp {
             self.flush(out);
         }
-        if source.step == Step::Restart {
-            out.release_with(|pacer, _| pacer.poll_at_restart(self.media.ssrc));
-        }
+    }
+
+    /// Sends all that must not arrive after the stream's numbers are used anew.
+    pub fn restart<P: Packet>(&mut self, out: &mut EncodeContext<P>) {
+        self.flush(out);
+        out.release_with(|pacer, _| pacer.poll_at_restart(self.media.ssrc));
     }
 
     /// Sends a media packet.
@@ -202,6 +204,8 @@ impl RepairPacketizer {
     pub fn number(&self, seq: u16, step: Step) -> u16 {
         seq.wrapping_add(if step == Step::Old { self.earlier_shift(seq) } else { self.shift })
     }
+
+    #[cold]
     fn earlier_shift(&self, seq: u16) -> u16 {
         let later = self.shifts.iter().rev();
         let applies = later.take_while(|(last, _)| last.wrapping_sub(seq).cast_signed() >= 0);

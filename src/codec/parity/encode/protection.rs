@@ -63,13 +63,9 @@ impl<P: Packet> ParityProtection<P> {
                 out.cx.stats.unprotected += 1;
                 return Added::Aside;
             }
-            Step::Restart => {
-                self.close(out);
-                self.sliding.window.clear();
-            }
-            _ => {}
+            Step::Restart => self.restart(out),
+            _ => self.packetizer.prepare(source, out),
         }
-        self.packetizer.prepare(source, out);
         // A block that is open ends as it began.
         let rates =
             out.cx.rates.filter(|_| self.block.as_ref().is_none_or(ParityBlock::is_at_boundary));
@@ -90,6 +86,13 @@ impl<P: Packet> ParityProtection<P> {
         }
     }
 
+    #[cold]
+    fn restart(&mut self, out: &mut EncodeContext<P>) {
+        self.close(out);
+        self.sliding.window.clear();
+        self.packetizer.restart(out);
+    }
+
     /// The SSRC and the number under which a packet leaves. Closing a block can change the number,
     /// where repair packets take theirs from the media's sequence.
     fn id(&self, source: &SourcePacket<P>) -> PacketId {
@@ -98,14 +101,14 @@ impl<P: Packet> ParityProtection<P> {
     }
 
     fn add_to_block(&mut self, source: &SourcePacket<P>, out: &mut EncodeContext<P>) -> Added {
-        let (config, id) = (out.config, self.id(source));
+        let (config, mut id) = (out.config, self.id(source));
         let follows = id.seq == self.last_seq.wrapping_add(1) && !config.multi_ssrc;
         let stale = self.block.as_ref().is_none_or(|block| block.should_change_to(&config.code));
         if stale || !self.block.as_mut().is_some_and(|block| block.has_room(id, follows)) {
             self.close(out);
             self.block.take_if(|_| stale);
+            id = self.id(source);
         }
-        let id = self.id(source);
         self.last_seq = id.seq;
         let block = self.block.get_or_insert_with(|| ParityBlock::new(config.code.clone(), config));
         block.keep_time(out.cx);
