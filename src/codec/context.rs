@@ -216,6 +216,7 @@ impl<P> Context<P> {
         self.stats.evicted += 1;
         self.warn(Warning::Limit(what));
     }
+
     pub fn has_warned(&self, of: impl Fn(&Warning) -> bool) -> bool {
         self.warned.iter().any(of)
     }

@@ -86,6 +86,7 @@ impl<'a> Bytes<'a> {
         let (first, rest) = pieces.split_first().unwrap_or((&(&[] as &[u8]), &[]));
         Self { first, rest, length }
     }
+
     pub fn one(piece: &'a [u8]) -> Self {
         Self { first: piece, rest: &[], length: piece.len() }
     }

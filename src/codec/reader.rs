@@ -31,12 +31,15 @@ impl<'a> Reader<'a> {
         let bytes = &self.bytes[self.skip(width)?];
         Some(bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte)))
     }
+
     pub fn u8(&mut self) -> Option<u8> {
         self.uint(1).map(|value| value as u8)
     }
+
     pub fn u16(&mut self) -> Option<u16> {
         self.uint(2).map(|value| value as u16)
     }
+
     pub fn u32(&mut self) -> Option<u32> {
         self.uint(4).map(|value| value as u32)
     }

@@ -136,6 +136,7 @@ impl Code {
     pub(super) fn levels(&self) -> &[Range<usize>] {
         &self.levels
     }
+
     pub(super) fn place(&self, offset: usize) -> &Place {
         &self.places[offset]
     }

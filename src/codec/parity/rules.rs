@@ -29,6 +29,7 @@ impl<'a> ParityRules<'a> {
             zeroed: zeroed.filter(|zeroed| !zeroed.is_empty()),
         }
     }
+
     pub fn with(self, zeroed: &'a ZeroedExtensions) -> Self {
         Self { zeroed: Some(zeroed).filter(|zeroed| !zeroed.is_empty()), ..self }
     }

@@ -51,6 +51,7 @@ impl<P> Slot<P> {
             substitute: false,
         }
     }
+
     pub fn holding(
         state: SlotState,
         packet: P,
@@ -70,9 +71,11 @@ impl<P> Slot<P> {
     pub fn whole(&self) -> Option<&P> {
         self.packet.as_ref().filter(|_| self.is_whole())
     }
+
     pub fn is_whole(&self) -> bool {
         matches!(self.state, SlotState::Received | SlotState::Recovered)
     }
+
     fn cost(&self) -> usize {
         let packet = self.packet.as_ref().map(|_| self.length as usize + PACKET_OVERHEAD);
         size_of::<Self>() + packet.unwrap_or(0)
@@ -103,6 +106,7 @@ impl<P> Window<P> {
     pub fn new(front: Index) -> Self {
         Self { slots: VecDeque::new(), front, cursor: front, cost: 0 }
     }
+
     pub fn front(&self) -> Index {
         self.front
     }
@@ -120,6 +124,7 @@ impl<P> Window<P> {
     pub fn cost(&self) -> usize {
         self.cost
     }
+
     pub fn get(&self, index: Index) -> Option<&Slot<P>> {
         self.slots.get((index - self.front) as usize)
     }
@@ -159,6 +164,7 @@ impl<P> Window<P> {
         }
         self.charge((self.slots.len() - before) * size_of::<Slot<P>>(), 0, cx);
     }
+
     pub fn pop_front(&mut self, cx: &mut Context<P>) -> Option<Slot<P>> {
         let slot = self.slots.pop_front()?;
         self.front += 1;
@@ -203,6 +209,7 @@ impl<P> Window<P> {
             self.slots.shrink_to(2 * self.slots.len());
         }
     }
+
     fn charge(&mut self, added: usize, removed: usize, cx: &mut Context<P>) {
         self.cost = self.cost + added - removed;
         cx.held = cx.held + added - removed;

@@ -92,6 +92,7 @@ impl<T: Default> Sources<T> {
     pub fn latest(&mut self) -> Option<&mut Sender<T>> {
         self.senders.get_mut(self.latest)
     }
+
     #[cold]
     fn find<P>(
         &mut self,

@@ -49,6 +49,7 @@ impl<P: Packet> Decoder<P> {
             config,
         }
     }
+
     fn parts<'a>(
         &'a mut self,
         cx: &'a mut Context<P>,
@@ -62,6 +63,7 @@ impl<P: Packet> Decoder<P> {
         };
         (&mut self.recovery, decode)
     }
+
     fn handle_media(&mut self, packet: P, header: &Header, cx: &mut Context<P>) {
         let head = self.parts(cx).1.rules.head(header);
         if let Some(position) = self.receiver.receive(packet, header, head, cx) {
@@ -72,6 +74,7 @@ impl<P: Packet> Decoder<P> {
             self.use_repair(orphan, pad, cx);
         }
     }
+
     fn handle_red(&mut self, packet: P, header: &Header, cx: &mut Context<P>) {
         let Some(blocks) = &packet.read(|bytes| red::parse(bytes, header)) else {
             return self.handle_media(packet, header, cx);
@@ -111,6 +114,7 @@ impl<P: Packet> Decoder<P> {
             }
         }
     }
+
     fn handle_repair(&mut self, packet: P, pad: InputPad, cx: &mut Context<P>) {
         cx.stats.repair_packets += 1;
         let in_sequence = self.config.carriage.shares_sequence() && pad == InputPad::Media(0);

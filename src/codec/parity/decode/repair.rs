@@ -63,6 +63,7 @@ impl<P: Packet> Decoder<P> {
             None => decode.cx.discard("it repeats a packet that is far from its stream"),
         }
     }
+
     fn use_parity(&mut self, repair: &RepairPacket<P>, parity: &Parity, cx: &mut Context<P>) {
         let RepairPacket { packet, header: fixed, format, pad } = *repair;
         let first = parity.levels[0].0[0];

@@ -120,6 +120,7 @@ impl ParityBlock {
             _ => self.overlap(),
         }
     }
+
     fn write_older<P: Packet>(
         &mut self,
         packetizer: &mut RepairPacketizer,

@@ -61,6 +61,7 @@ impl Sum {
             sent: false,
         }
     }
+
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.covers.clear();
@@ -78,6 +79,7 @@ impl Sum {
             None => self.covers.len() < MAX_STREAMS,
         }
     }
+
     pub fn add(&mut self, member: &mut Member) {
         self.protects += u64::from(!std::mem::replace(&mut member.covered, true));
         self.head ^= member.protected.head;
@@ -88,6 +90,7 @@ impl Sum {
             None => self.covers.push(Cover { ssrc, base: seq, members: self.lone }),
         }
     }
+
     pub fn as_level(&self) -> Level<'_> {
         let length = if self.level.end == usize::MAX { self.bytes.len() } else { self.level.len() };
         Level { covers: &self.covers, sum: &self.bytes, length }
@@ -107,6 +110,7 @@ impl OpenGroups {
         let sums = code.groups().iter().map(|group| Sum::new(group, code, by_offsets)).collect();
         Self { sums, taken: 0, deadline: 0 }
     }
+
     pub fn clear(&mut self) {
         self.sums.iter_mut().for_each(Sum::clear);
         self.taken = 0;
@@ -207,6 +211,7 @@ impl OpenGroups {
         self.submit(code, number, &levels.collect::<Vec<_>>(), packetizer, out);
         higher.iter().for_each(|&n| self.sums[n].sent = true);
     }
+
     fn submit<P: Packet>(
         &self,
         code: &Code,

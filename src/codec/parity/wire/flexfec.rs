@@ -63,6 +63,7 @@ pub fn read_start(reader: &mut Reader) -> Option<(u8, RecoveryFields)> {
 pub fn write_start(mode: u8, head: RecoveryFields, packet: &mut Vec<u8>) {
     put(packet, 8, u64::from(mode) << 62 | head.bits());
 }
+
 pub fn read_mask(reader: &mut Reader, k: K) -> Option<Members> {
     let (mut mask, mut at) = (0, 0);
     for (bytes, bits) in k.words() {
@@ -101,6 +102,7 @@ pub fn write_group(parity: &Outgoing, cover: &Cover, k: K, packet: &mut Vec<u8>)
         _ => [count, 0],
     });
 }
+
 fn write_mask(mut mask: u128, k: K, packet: &mut Vec<u8>) {
     for (bytes, bits) in k.words() {
         let last = mask >> bits == 0;

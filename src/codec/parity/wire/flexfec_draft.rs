@@ -60,6 +60,7 @@ pub fn read(
     }
     Parity::whole(head, covers, &mut reader).map(Repair::Parity)
 }
+
 pub fn write(format: Format, parity: &Outgoing, packet: &mut Vec<u8>) {
     let level = &parity.levels[0];
     let mode = if parity.signalling == Signalling::Mask { MASK } else { offsets_mode(format) };

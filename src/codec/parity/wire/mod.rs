@@ -170,6 +170,7 @@ impl Level<'_> {
     fn mask_from(&self, base: u16) -> u128 {
         self.covers[0].members.mask() << self.covers[0].base.wrapping_sub(base)
     }
+
     fn write_sum(&self, packet: &mut Vec<u8>) {
         packet.extend_from_slice(self.sum);
         packet.resize(packet.len() + self.length - self.sum.len(), 0);

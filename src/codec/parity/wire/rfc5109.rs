@@ -36,6 +36,7 @@ pub fn read(packet: &[u8], fixed: &FixedHeader) -> Option<Parity> {
     let head = RecoveryFields::new(flags, second_byte, length, timestamp);
     Some(Parity { head, levels })
 }
+
 pub fn write(parity: &Outgoing, packet: &mut Vec<u8>) {
     let (head, base) = (parity.head, parity.base());
     let long = parity.levels.iter().any(|level| level.mask_from(base) as u64 >> 16 != 0);

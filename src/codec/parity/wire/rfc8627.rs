@@ -38,6 +38,7 @@ pub fn read(packet: &[u8], fixed: &FixedHeader) -> Option<Repair> {
 
     Parity::whole(head, covers, &mut reader).map(Repair::Parity)
 }
+
 pub fn write(parity: &Outgoing, packet: &mut Vec<u8>) {
     let level = &parity.levels[0];
     packet[0] = level.covers.len() as u8;

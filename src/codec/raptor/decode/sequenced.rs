@@ -139,6 +139,7 @@ impl<P: Packet> Decoder<P> {
             config,
         }
     }
+
     fn handle_repair(&mut self, packet: P, pad: InputPad, cx: &mut Context<P>) {
         let parameters = self.config.parameters;
         let Some(repair) = packet.read(|bytes| RepairSymbols::read(&parameters, bytes)) else {

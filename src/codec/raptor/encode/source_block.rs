@@ -147,6 +147,7 @@ impl<P: Packet> SourceBlock<P> {
         self.symbols += symbols;
         self.longest = self.longest.max(length);
     }
+
     fn begin(&mut self, parameters: &Parameters, longest: usize, full: FullBlock) -> Option<Guess> {
         let FullBlock { media, repair } = full;
         let (per_packet, size) = (parameters.symbols(longest), parameters.size_for(longest));

@@ -104,6 +104,7 @@ impl<P: Packet> Stream<P> {
             last_use: 0,
         }
     }
+
     pub fn index(&self, seq: u16) -> Index {
         rtp::extend(self.window.end(), seq)
     }
@@ -150,6 +151,7 @@ impl<P: Packet> Stream<P> {
         let near = self.first().min(end - MAX_DROPOUT)..=end + MAX_DROPOUT;
         near.contains(&index).then_some(index)
     }
+
     pub fn lookup(&self, index: Index) -> Lookup<'_, P> {
         match self.window.get(index) {
             Some(slot) => match slot.whole() {
@@ -297,6 +299,7 @@ impl<P: Packet> Stream<P> {
         self.pop(cx);
         cx.evict(limit);
     }
+
     fn pop(&mut self, cx: &mut Context<P>) {
         if let Some(slot) = self.window.pop_front(cx) {
             // The window's length shows the packet rate.

@@ -70,6 +70,7 @@ impl<P: Packet> Streams<P> {
     pub fn delivery(&self) -> Delivery {
         self.delivery
     }
+
     pub fn get(&self, id: StreamId) -> Option<&Stream<P>> {
         let (serial, stream) = self.places[id.place as usize].as_ref()?;
         (*serial == id.serial && !stream.is_retired()).then_some(stream)
@@ -80,6 +81,7 @@ impl<P: Packet> Streams<P> {
         let (serial, stream) = self.places[id.place as usize].as_mut()?;
         (*serial == id.serial).then_some(stream)
     }
+
     pub fn lookup(&self, position: Position) -> Lookup<'_, P> {
         self.get(position.stream).map_or(Lookup::Gone, |stream| stream.lookup(position.index))
     }
@@ -91,6 +93,7 @@ impl<P: Packet> Streams<P> {
     pub fn iter(&self) -> impl Iterator<Item = &Stream<P>> {
         self.sorted.iter().filter_map(|&(_, id)| self.get(id))
     }
+
     fn of(&self, ssrc: u32) -> impl Iterator<Item = (StreamId, &Stream<P>)> {
         self.of_any_standing(ssrc).filter(|(_, stream)| !stream.is_retired())
     }
@@ -244,6 +247,7 @@ impl<P: Packet> Streams<P> {
         }
         awaited
     }
+
     fn make_room(&mut self, cx: &mut Context<P>) {
         while cx.held > limits::HELD_BYTES {
             let streams = self.places.iter_mut().flatten();
