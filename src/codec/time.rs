@@ -58,9 +58,8 @@ impl Timeline {
         let in_step = (-i128::from(REORDER)..i128::from(LEAP)).contains(&step);
         if std::mem::take(&mut self.detached) || !in_step {
             self.offset -= step;
-            return now;
         }
-        (now + step.max(0) as Nanos).min(END).max(now)
+        self.to_codec_time(stamp).max(now)
     }
 
     /// Only Raptor schemes 1 to 4 have several flows.

@@ -91,7 +91,7 @@ impl<'a> ProtectedBytes<'a> {
     pub fn add_to(&self, sum: &mut Vec<u8>, at: usize, range: &Range<usize>) {
         let Range { start, end } = range.start..range.end.min(self.head.length().into());
         self.body.for_each(start..end, |offset, piece| add(sum, at + offset, piece));
-        if let Some(zeroed) = self.zeroed {
+        if let Some(zeroed) = self.zeroed.filter(|_| start < end) {
             self.cancel(zeroed, sum, at, start..end);
         }
     }

@@ -80,11 +80,12 @@ impl<'a, S: FecBaseImpl> FecBase<'a, S> {
         src: SrcId,
         until: u64,
     ) -> Locked<'a, S> {
-        let (as_lists, mut is_first) = (state.outputs.as_lists, true);
-        let (turn, mut queue) = loop {
+        let mut is_first = true;
+        let (turn, mut queue, as_lists) = loop {
+            let as_lists = state.outputs.as_lists;
             let Some(queue) = state.outputs.get(src) else { return state };
             match queue.try_turn() {
-                Some(turn) => break (turn, queue),
+                Some(turn) => break (turn, queue, as_lists),
                 None => state = self.wait_until_a_turn_ends(state),
             }
         };

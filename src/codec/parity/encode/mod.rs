@@ -83,19 +83,19 @@ impl<P: Packet> Codec<P> for Encoder<P> {
         }
         // The packet is summed while it is mapped, and sent afterwards.
         let taken = packet.read(|bytes| {
-            let Some(header) = &Header::parse(bytes) else { return None };
+            let header = Header::parse(bytes)?;
             let clash = header.fixed.pt == config.flow.pt || Some(header.fixed.pt) == config.row_pt;
-            if !Sources::<ParityProtection<P>>::admit(header, clash, cx) {
+            if !Sources::<ParityProtection<P>>::admit(&header, clash, cx) {
                 return None;
             }
             let sender = sources.get(header.fixed.ssrc, cx, |old, cx| {
                 old.state.finish(&mut EncodeContext { config, shared, cx });
             });
-            let step = sender.step(header, cx);
+            let step = sender.step(&header, cx);
             let protection = if config.multi_ssrc { joint } else { &mut sender.state };
-            let source = SourcePacket { packet: &packet, bytes, header, step, arrival };
+            let source = SourcePacket { packet: &packet, bytes, header: &header, step, arrival };
             let added = protection.add(&source, &mut EncodeContext { config, shared, cx });
-            Some((protection, header.clone(), step, added))
+            Some((protection, header, step, added))
         });
         let Some((protection, header, step, added)) = taken else { return cx.pass(0, packet) };
         if config.retransmit && step != Step::Old {
