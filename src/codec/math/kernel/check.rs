@@ -190,6 +190,7 @@ mod tests {
         assert_eq!(choose(&kernels, "unknown"), (kernels[0].name, vec![]));
         for kernel in &kernels {
             assert_eq!(choose(&kernels, kernel.name), (kernel.name, vec![]));
+            // scripts/check-avx512 reads this, to be sure that its emulator offers them all.
             println!("The {} kernel passes", kernel.name);
         }
     }
