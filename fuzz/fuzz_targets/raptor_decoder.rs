@@ -4,7 +4,7 @@ mod common;
 
 use arbitrary::{Result, Unstructured};
 use gstrtpfec::codec::Scheme;
-use gstrtpfec::codec::extensions::ExtensionConfig;
+use gstrtpfec::codec::rtp::extensions::ExtensionConfig;
 use gstrtpfec::codec::raptor::{DecoderConfig, EncoderConfig, Parameters, PayloadId};
 use gstrtpfec::codec::send::FlowConfig;
 

@@ -1,7 +1,7 @@
 #![no_main]
 
 use gstrtpfec::codec::Packet;
-use gstrtpfec::codec::parity::red;
+use gstrtpfec::codec::rtp::red;
 use gstrtpfec::codec::rtp::Header;
 
 libfuzzer_sys::fuzz_target!(|packet: Vec<u8>| {

@@ -9,7 +9,7 @@ use gstrtpfec::codec::rtp::FixedHeader;
 
 libfuzzer_sys::fuzz_target!(|packet: &[u8]| {
     let Some(fixed) = FixedHeader::parse(Bytes::new(&[packet])) else { return };
-    for element in gstrtpfec::codec::extensions::in_packet(Bytes::one(packet)) {
+    for element in gstrtpfec::codec::rtp::extensions::in_packet(Bytes::one(packet)) {
         assert!(element.value.end <= packet.len());
     }
     gstrtpfec::codec::raptor::Parameters::read_fssi(&packet[12..]);

@@ -1,5 +1,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|packet: &[u8]| {
-    assert!(gstrtpfec::codec::send::rtcp::reports(packet).len() <= packet.len() / 24);
+    assert!(gstrtpfec::codec::rtp::rtcp::reports(packet).len() <= packet.len() / 24);
 });

@@ -5,12 +5,14 @@ use std::fmt;
 
 use super::log::Logger;
 use super::output::{Loss, Output, RepairPad, Stats, Warning};
-use super::packet::{Packet, Spares};
-use super::receive::SsrcMix;
-use super::rtp::PacketName;
+use super::packet::Packet;
+use super::receive::{Arrivals, SsrcMix};
+use super::report::StreamReport;
+use super::rtp::{PacketName, extensions};
 use super::send::Rates;
 use super::time::{Nanos, Timeline};
-use super::{Scheme, extensions};
+use super::timing::{Timer, Timers, Timing};
+use super::{Config, Scheme};
 
 /// Where a packet came in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +53,34 @@ impl Arrival {
     }
 }
 
+/// A sender or a receiver. It learns the time from, and leaves its results in, the [`Context`].
+pub trait Role<P> {
+    fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>);
+
+    /// Does what `timer` was for, and starts it again if more waits.
+    fn handle_timeout(&mut self, timer: Timer, cx: &mut Context<P>);
+
+    /// Emits all that waits.
+    fn drain(&mut self, cx: &mut Context<P>);
+
+    /// Every flow has ended, and the counters are about to be reported a last time.
+    fn end(&mut self, _: &mut Context<P>) {}
+
+    /// Forgets all packets. Counters and a sender's sequence numbers go on.
+    fn flush(&mut self, cx: &mut Context<P>);
+
+    /// Takes new settings. The context has the new window already.
+    fn configure(&mut self, config: &Config, cx: &mut Context<P>);
+
+    /// The time that a packet stands for where neither timestamps nor a clock tell. A sender needs
+    /// none, since its blocks are bounded by their packet counts.
+    fn untimed_step(&self, _: &Context<P>) -> Nanos {
+        0
+    }
+
+    fn streams(&self) -> Vec<StreamReport>;
+}
+
 /// An encoder or a decoder. It learns the time from, and leaves its results in, the [`Context`].
 pub trait Codec<P>: Send {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>);
@@ -85,6 +115,10 @@ pub trait Codec<P>: Send {
         false
     }
 
+    fn arrivals(&self, _: &Context<P>) -> Vec<Arrivals> {
+        Vec::new()
+    }
+
     /// Whether a decoder has received or recovered this packet.
     fn has(&self, _ssrc: Option<u32>, _seq: u16) -> bool {
         false
@@ -102,8 +136,8 @@ pub struct Context<P> {
     pub timed: bool,
     /// The time on the pipeline's clock, while that is playing, live or not.
     pub clock: Option<Nanos>,
-    /// The repair window.
-    pub window: Nanos,
+    pub timing: Timing,
+    pub timers: Timers,
     /// Set while an encoder protects by percentage.
     pub rates: Option<Rates>,
     pub stats: Stats,
@@ -121,13 +155,11 @@ pub struct Context<P> {
     pub first_seq: u16,
     /// The SSRCs that a decoder has had on `sink`.
     pub ssrcs: SsrcMix,
-    pub spares: Spares,
     pub(super) logger: Logger,
     pub(super) timeline: Timeline,
     /// The clock has taken over from timestamps that stood still, as over RTSP's TCP. Until this time
     /// some packets seem up to a window older than they are.
     pub(super) ages_unsure_until: Nanos,
-    pub(super) wake: Nanos,
     pub(super) outputs: VecDeque<Output<P>>,
     warned: Vec<Warning>,
 }
@@ -137,7 +169,8 @@ impl<P> Context<P> {
         Self {
             now: 0,
             timed: false,
-            window,
+            timing: Timing { window },
+            timers: Timers::default(),
             rates: None,
             stats: Stats::default(),
             held: 0,
@@ -148,9 +181,7 @@ impl<P> Context<P> {
             oldest_equation: None,
             repair_reaches_far: false,
             ages_unsure_until: 0,
-            wake: Nanos::MAX,
             ssrcs: SsrcMix::default(),
-            spares: Spares::default(),
             logger: Logger::default(),
             timeline: Timeline::default(),
             outputs: VecDeque::new(),
@@ -158,20 +189,9 @@ impl<P> Context<P> {
         }
     }
 
-    /// When an encoder has to close a block opened now. The rest of the window is left for jitter.
-    pub fn closing_time(&self) -> Nanos {
-        self.now + self.window - self.window / 10
-    }
-
-    /// How long a decoder keeps a packet: beyond the window, since a gap's wait starts only with
-    /// the packet after it.
-    pub fn retention(&self) -> Nanos {
-        self.window + self.window / 4
-    }
-
-    /// Asks for [`Codec::handle_timeout`] at `time` or before.
-    pub fn wake_at(&mut self, time: Nanos) {
-        self.wake = self.wake.min(time);
+    /// Asks for [`Role::handle_timeout`] at `time` or before.
+    pub fn wake_at(&mut self, timer: Timer, time: Nanos) {
+        self.timers.start(timer, time);
     }
 
     pub fn count_media(&mut self, length: usize) {
@@ -198,7 +218,6 @@ impl<P> Context<P> {
     }
 
     /// Counts a repair packet as dropped, for a reason that any lossy link can have.
-    #[cold]
     pub fn discard(&mut self, reason: impl fmt::Display) {
         debug!(self, "Discarded a repair packet: {reason}");
         self.stats.discarded += 1;
@@ -211,7 +230,6 @@ impl<P> Context<P> {
     }
 
     /// Counts something as let go because of the limit on `what`.
-    #[cold]
     pub fn evict(&mut self, what: &'static str) {
         self.stats.evicted += 1;
         self.warn(Warning::Limit(what));
@@ -222,7 +240,6 @@ impl<P> Context<P> {
     }
 
     /// Emits a warning, unless its cause has been reported.
-    #[cold]
     pub fn warn(&mut self, warning: Warning) {
         let is_unsure = warning == Warning::WindowTooShort && self.now < self.ages_unsure_until;
         if !is_unsure && !self.has_warned(|earlier| warning.repeats(earlier)) {

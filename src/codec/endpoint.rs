@@ -1,64 +1,54 @@
 //! An encoder or a decoder as its user drives it: input through `handle_*`, and all output through
 //! [`Endpoint::poll_output`].
 
-use std::collections::VecDeque;
-
-use super::context::{Arrival, Codec, Context, InputPad};
+use super::Config;
+use super::context::{Arrival, Context, InputPad, Role};
 use super::log::Logger;
 use super::math::kernel::Kernel;
 use super::output::{Output, Stats};
 use super::packet::Packet;
+use super::receive::{Arrivals, ReceivingEnd};
+use super::report::StreamReport;
 use super::rtp::PacketName;
-use super::send::{Overhead, OverheadMeter, RateController, rtcp};
+use super::send::{Overhead, Sender};
 use super::time::Nanos;
-use super::{Config, limits};
+use super::timing::{Timers, Timing};
 
-/// A repair packet that its own thread brought more than a window ahead of the media.
-struct EarlyRepair<P> {
-    packet: P,
-    arrival: Arrival,
-    due: Nanos,
-    length: usize,
+enum End<P> {
+    Sender(Box<Sender<P>>),
+    Receiver(Box<ReceivingEnd<P>>),
 }
 
+impl<P: Packet> End<P> {
+    fn role(&mut self) -> &mut dyn Role<P> {
+        match self {
+            Self::Sender(sender) => &mut **sender,
+            Self::Receiver(receiver) => &mut **receiver,
+        }
+    }
+}
+
+/// Keeps the time for a sender or a receiver, and collects its output.
 pub struct Endpoint<P> {
     config: Config,
-    codec: Box<dyn Codec<P>>,
+    end: End<P>,
     cx: Context<P>,
     /// The input comes in real time, so the clock can stand in for timestamps.
     live: bool,
-    controller: RateController,
-    early: VecDeque<EarlyRepair<P>>,
-    early_bytes: usize,
     media_seen: bool,
-    meter: OverheadMeter,
-    /// As last announced.
-    overhead: Overhead,
     /// When [`Output::StatsDue`] is next emitted.
     next_stats: Option<Nanos>,
-    /// Until then, the codec is asked only for deadlines that are due.
-    next_review: Nanos,
 }
 
 impl<P: Packet> Endpoint<P> {
     pub fn new(config: Config) -> Self {
-        let mut endpoint = Self {
-            codec: config.scheme.build(),
-            cx: Context::new(config.window),
-            live: false,
-            controller: RateController::new(config.rate),
-            early: VecDeque::new(),
-            early_bytes: 0,
-            media_seen: false,
-            meter: OverheadMeter::default(),
-            overhead: Overhead::default(),
-            next_stats: None,
-            next_review: 0,
-            config,
+        let mut cx = Context::new(config.window);
+        let end = match config.scheme.is_encoder() {
+            true => End::Sender(Box::new(Sender::new(&config, &mut cx))),
+            false => End::Receiver(Box::new(ReceivingEnd::new(&config))),
         };
-        endpoint.take_rates();
-        endpoint.cx.outputs.clear();
-        endpoint
+        cx.outputs.clear();
+        Self { config, end, cx, live: false, media_seen: false, next_stats: None }
     }
 
     pub fn with_logger(mut self, logger: impl log::Log + 'static) -> Self {
@@ -83,44 +73,17 @@ impl<P: Packet> Endpoint<P> {
     pub fn handle_packet(&mut self, packet: P, arrival: Arrival) {
         self.cx.logger.look_up_level();
         log_packet!(self.cx, "In on {}: {}", arrival.pad, PacketName::of(&packet));
-        match arrival.pad {
-            InputPad::Media(flow) => {
-                self.media_seen = true;
-                self.advance(flow, &arrival);
-                self.codec.handle_packet(packet, &arrival, &mut self.cx);
-            }
-            InputPad::Repair(_) => self.handle_repair_pad(packet, arrival),
-        }
-        self.report(self.cx.now);
-    }
-
-    /// Media sets the time, so that a repair thread that runs ahead cannot expire it. Only where
-    /// no media is sent do repair packets have to.
-    fn handle_repair_pad(&mut self, packet: P, arrival: Arrival) {
-        let stats = &self.cx.stats;
-        if !self.media_seen && (stats.recovered > 0 || stats.repair_packets == 0) {
+        // Media sets the time, so that a repair thread that runs ahead cannot expire it. Only where
+        // no media is sent do repair packets have to.
+        let Stats { recovered, repair_packets, .. } = self.cx.stats;
+        if let InputPad::Media(flow) = arrival.pad {
+            self.media_seen = true;
+            self.advance(flow, &arrival);
+        } else if !self.media_seen && (recovered > 0 || repair_packets == 0) {
             self.advance(0, &arrival);
         }
-        let due = arrival.time.map(|stamp| self.cx.timeline.to_codec_time(stamp));
-        let horizon = self.cx.now + self.cx.window;
-        let Some(due) = due.filter(|&due| self.cx.timeline.is_stamped() && due > horizon) else {
-            return self.codec.handle_packet(packet, &arrival, &mut self.cx);
-        };
-        let length = packet.read(|bytes| bytes.len());
-        self.early_bytes += length;
-        self.early.push_back(EarlyRepair { packet, arrival, due, length });
-        self.cx.wake_at(due);
-        while self.early.len() > limits::PENDING_REPAIR || self.early_bytes > limits::PENDING_BYTES
-        {
-            self.admit_early();
-        }
-    }
-
-    fn admit_early(&mut self) {
-        if let Some(early) = self.early.pop_front() {
-            self.early_bytes -= early.length;
-            self.codec.handle_packet(early.packet, &early.arrival, &mut self.cx);
-        }
+        self.end.role().handle_packet(packet, &arrival, &mut self.cx);
+        self.report(self.cx.now);
     }
 
     /// The media of `arrival.pad` has reached `arrival.time` with no packet.
@@ -133,25 +96,11 @@ impl<P: Packet> Endpoint<P> {
     /// Moves the time to that of an arrival, and does what falls due before.
     fn advance(&mut self, flow: u8, arrival: &Arrival) {
         let now = self.time_of(flow, arrival);
-        // Most deadlines have been met long before they come, and would wake two threads for nothing.
-        // So the codec is asked early which of them still stand.
-        let is_near = self.cx.wake < now + self.cx.window / 2;
-        if self.live && is_near && now > self.cx.now.max(self.next_review) {
-            self.next_review = now + self.cx.window / 4;
-            self.cx.wake_at(now - 1);
-        }
         // What falls due at this very instant waits for the packet, which is still in time.
-        if self.cx.wake < now {
-            self.run_timeouts(now - 1);
+        if let Some(before) = now.checked_sub(1) {
+            self.run_timeouts(before);
         }
         (self.cx.now, self.cx.clock) = (now, arrival.clock);
-        let now = self.cx.timed.then_some(now);
-        if self.controller.advance(now) {
-            self.take_rates();
-        }
-        if self.meter.advance(now, &self.cx.stats) {
-            self.announce_overhead();
-        }
     }
 
     /// Time follows the timestamps. Where they are missing or stand still, it follows the clock if
@@ -167,17 +116,19 @@ impl<P: Packet> Endpoint<P> {
         } else if let Some((clock, anchor)) = clock.zip(self.cx.timeline.anchor()) {
             // The packets of one frame may take their time without that counting.
             let by_clock = self.cx.timeline.at_clock(clock);
-            if self.cx.timeline.is_stamped() && by_clock < anchor + self.cx.window {
+            if self.cx.timeline.is_stamped() && by_clock < anchor + self.cx.timing.window {
                 return now;
             }
-            if was_stamped && (!self.cx.timeline.is_stamped() || by_clock >= now + self.cx.window) {
-                self.cx.ages_unsure_until = by_clock + self.cx.retention();
+            if was_stamped
+                && (!self.cx.timeline.is_stamped() || by_clock >= now + self.cx.timing.window)
+            {
+                self.cx.ages_unsure_until = by_clock + self.cx.timing.retention();
             }
             self.cx.timeline.detach();
             return by_clock.max(now);
         } else if !self.cx.timed {
             self.cx.timeline.detach();
-            now += self.codec.untimed_step(&self.cx);
+            now += self.end.role().untimed_step(&self.cx);
         }
         if let Some(clock) = clock {
             self.cx.timeline.set_anchor(now, clock);
@@ -187,19 +138,11 @@ impl<P: Packet> Endpoint<P> {
 
     /// Visits each deadline at its own time, so that the output does not depend on whether the
     /// clock or the next packet brought the news.
-    #[cold]
     fn run_timeouts(&mut self, until: Nanos) {
-        while self.cx.wake <= until {
-            self.cx.now = self.cx.now.max(self.cx.wake);
-            self.cx.wake = Nanos::MAX;
-            trace!(self.cx, "Deadline at {} ns", self.cx.now);
-            while self.early.front().is_some_and(|early| early.due <= self.cx.now) {
-                self.admit_early();
-            }
-            if let Some(early) = self.early.front() {
-                self.cx.wake_at(early.due);
-            }
-            self.codec.handle_timeout(&mut self.cx);
+        while let Some((timer, time)) = self.cx.timers.fire(until) {
+            self.cx.now = self.cx.now.max(time);
+            trace!(self.cx, "Timer {timer:?} at {} ns", self.cx.now);
+            self.end.role().handle_timeout(timer, &mut self.cx);
         }
     }
 
@@ -219,8 +162,8 @@ impl<P: Packet> Endpoint<P> {
 
     /// The clock's time for the next [`Self::handle_timeout`], unless a packet comes first.
     pub fn next_timeout(&self) -> Option<Nanos> {
-        let time = self.cx.wake.min(self.next_stats.unwrap_or(Nanos::MAX));
-        (time != Nanos::MAX).then(|| self.cx.timeline.to_clock(time))
+        let time = self.cx.timers.next().into_iter().chain(self.next_stats).min()?;
+        Some(self.cx.timeline.to_clock(time))
     }
 
     /// Emits [`Output::StatsDue`] once in each interval.
@@ -235,26 +178,18 @@ impl<P: Packet> Endpoint<P> {
 
     /// The next thing to send or to tell. Call it until there is none after each `handle_*`.
     pub fn poll_output(&mut self) -> Option<Output<P>> {
-        if self.cx.outputs.is_empty() {
-            // The next output goes to the start of the storage again, which is in the CPU's cache.
-            self.cx.outputs.clear();
-        }
         self.cx.outputs.pop_front()
     }
 
     /// Emits all that waits, as at the end of the stream.
     pub fn handle_drain(&mut self) {
-        while !self.early.is_empty() {
-            self.admit_early();
-        }
-        self.codec.drain(&mut self.cx);
+        self.end.role().drain(&mut self.cx);
     }
 
     /// Every flow has ended. The counters are reported a last time.
     pub fn handle_end(&mut self) {
         self.next_stats = None;
-        self.meter.measure(&self.cx.stats);
-        self.announce_overhead();
+        self.end.role().end(&mut self.cx);
         if self.config.stats_interval.is_some() {
             self.cx.outputs.push_back(Output::StatsDue);
         }
@@ -262,98 +197,68 @@ impl<P: Packet> Endpoint<P> {
 
     /// Forgets all packets. Counters and an encoder's sequence numbers go on.
     pub fn handle_flush(&mut self) {
-        if !self.codec.flush() {
-            self.replace_codec();
-        }
+        self.end.role().flush(&mut self.cx);
         self.cx.outputs.clear();
-        (self.cx.wake, self.next_stats) = (Nanos::MAX, None);
-        self.early.clear();
-        self.early_bytes = 0;
+        (self.cx.timers, self.next_stats) = (Timers::default(), None);
         self.cx.timeline.restart();
     }
 
-    fn replace_codec(&mut self) {
-        self.codec = self.config.scheme.build();
-        (self.cx.held, self.cx.oldest_equation) = (0, None);
-    }
-
+    /// Takes new settings, for the same role.
     pub fn handle_config(&mut self, config: Config) {
-        self.controller.reconfigure(config.rate);
-        let old = std::mem::replace(&mut self.config, config);
-        self.take_rates();
-        if old.scheme != self.config.scheme
-            && !self.codec.reconfigure(&self.config.scheme, &mut self.cx)
-        {
-            self.handle_drain();
-            self.replace_codec();
-        }
-        if old.window != self.config.window {
-            self.cx.window = self.config.window;
-            self.codec.handle_timeout(&mut self.cx);
-        }
-        if old.stats_interval != self.config.stats_interval {
+        self.cx.timing = Timing { window: config.window };
+        self.end.role().configure(&config, &mut self.cx);
+        if config.stats_interval != self.config.stats_interval {
             self.next_stats = None;
         }
+        self.config = config;
     }
 
-    /// Takes the loss from the report blocks of a compound RTCP packet.
+    /// Gives a sender a compound RTCP packet.
     pub fn handle_rtcp(&mut self, packet: &[u8]) {
-        for report in rtcp::reports(packet) {
-            if self.codec.protects(report.source) {
-                self.controller.handle_report(report);
-            }
-        }
-        self.take_rates();
-    }
-
-    #[cold]
-    fn take_rates(&mut self) {
-        let rates = self.controller.rates();
-        if let Some(new) = rates.filter(|_| rates != self.cx.rates) {
-            debug!(
-                self.cx,
-                "Rate: {} %, and {} % for important packets", new.normal, new.important
-            );
-        }
-        self.cx.rates = rates;
-        let aim = rates.map_or_else(|| self.config.scheme.overhead(), |r| r.normal.into());
-        self.meter.set_aim(aim, &self.cx.stats);
-        self.announce_overhead();
-    }
-
-    #[cold]
-    fn announce_overhead(&mut self) {
-        let (old, new) = (self.overhead, self.meter.overhead());
-        if new.packets != old.packets {
-            self.overhead.packets = new.packets;
-            self.cx.outputs.push_back(Output::OverheadChanged);
-        }
-        // Packet sizes wander all the time, and an application resets its encoder on each notice.
-        if (new.bytes - old.bytes).abs() >= 0.5
-            || (new.packets != old.packets && new.bytes != old.bytes)
-        {
-            self.overhead.bytes = new.bytes;
-            self.cx.outputs.push_back(Output::ByteOverheadChanged);
+        if let End::Sender(sender) = &mut self.end {
+            sender.handle_rtcp(packet, &mut self.cx);
         }
     }
 
     /// Returns true if the request needs to go no further: an encoder has answered it, or a decoder
     /// has the packet or expects its repair. A jitterbuffer asks again if that does not help.
     pub fn handle_retransmission_request(&mut self, ssrc: Option<u32>, seq: u16) -> bool {
-        self.codec.handle_retransmission_request(ssrc, seq, &mut self.cx)
+        match &mut self.end {
+            End::Sender(sender) => sender.resend(ssrc, seq, &mut self.cx),
+            End::Receiver(receiver) => receiver.can_do_without(ssrc, seq, &mut self.cx),
+        }
     }
 
     /// Whether a decoder has received or recovered this packet.
     pub fn has(&self, ssrc: Option<u32>, seq: u16) -> bool {
-        self.codec.has(ssrc, seq)
+        matches!(&self.end, End::Receiver(receiver) if receiver.has(ssrc, seq))
+    }
+
+    /// What a decoder has had of each live stream, and what it still lacks.
+    pub fn arrivals(&self) -> Vec<Arrivals> {
+        match &self.end {
+            End::Sender(_) => Vec::new(),
+            End::Receiver(receiver) => receiver.arrivals(&self.cx),
+        }
     }
 
     /// What an encoder sends besides the media.
     pub fn overhead(&self) -> Overhead {
-        self.overhead
+        match &self.end {
+            End::Sender(sender) => sender.overhead(),
+            End::Receiver(_) => Overhead::default(),
+        }
     }
 
     pub fn stats(&self) -> Stats {
         self.cx.stats
+    }
+
+    /// Each stream that it follows, by SSRC.
+    pub fn streams(&self) -> Vec<StreamReport> {
+        match &self.end {
+            End::Sender(sender) => sender.streams(),
+            End::Receiver(receiver) => receiver.streams(),
+        }
     }
 }

@@ -54,10 +54,6 @@ pub const GENERATOR_BYTES: usize = 64 << 20;
 /// Buffers and events that wait for one source pad. Beyond it, the input waits too.
 pub const QUEUED_ITEMS: usize = 16_384;
 
-/// The repair packets whose storage one thread keeps to use again, and the largest of them.
-pub const SPARE_PACKETS: usize = 16;
-pub const SPARE_BYTES: usize = 2048;
-
 /// The largest UDP payload. A packet whose repair would be larger stays unprotected.
 pub const DATAGRAM: usize = 65_507;
 

@@ -48,7 +48,6 @@ impl Site {
         log::Metadata::builder().level(self.level).target(self.target).build()
     }
 
-    #[cold]
     pub fn write(&self, logger: &dyn log::Log, message: std::fmt::Arguments) {
         logger.log(
             &log::Record::builder()

@@ -8,7 +8,6 @@ pub mod log;
 
 mod context;
 mod endpoint;
-pub mod extensions;
 pub mod limits;
 pub mod math;
 mod output;
@@ -17,17 +16,18 @@ pub mod parity;
 pub mod raptor;
 mod reader;
 pub mod receive;
-pub mod recycling;
+pub mod report;
 pub mod rtp;
 pub mod send;
 pub(crate) mod sync;
 pub mod time;
+mod timing;
 
 use context::Codec;
 pub use context::{Arrival, InputPad};
 pub use endpoint::Endpoint;
 pub use output::{Loss, Output, RepairPad, Stats, Warning};
-pub use packet::{Bytes, Packet, Spares};
+pub use packet::{Bytes, Packet};
 
 /// All that an [`Endpoint`] is told.
 #[derive(Clone, Debug, PartialEq)]
@@ -37,13 +37,21 @@ pub struct Config {
     pub window: time::Nanos,
     /// Encoders only.
     pub rate: send::RateConfig,
+    /// Decoders only: the SSRC of a repair flow and that of its media, where SDP pairs them.
+    pub ssrc_groups: Vec<(u32, u32)>,
     /// How often to emit [`Output::StatsDue`].
     pub stats_interval: Option<time::Nanos>,
 }
 
 impl Config {
     pub fn new(scheme: Scheme, window: time::Nanos) -> Self {
-        Self { scheme, window, rate: send::RateConfig::default(), stats_interval: None }
+        Self {
+            scheme,
+            window,
+            rate: send::RateConfig::default(),
+            ssrc_groups: Vec::new(),
+            stats_interval: None,
+        }
     }
 }
 
@@ -63,6 +71,10 @@ impl Scheme {
             Self::RaptorEncoder(config) => raptor::encoder(config.clone()),
             Self::RaptorDecoder(config) => raptor::decoder(config.clone()),
         }
+    }
+
+    fn is_encoder(&self) -> bool {
+        matches!(self, Self::ParityEncoder(_) | Self::RaptorEncoder(_))
     }
 
     /// Whether it is a decoder that makes packets wait for those before them.

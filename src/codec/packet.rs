@@ -1,7 +1,6 @@
 //! What the core asks of a packet's storage.
 
 use std::borrow::Cow;
-use std::collections::VecDeque;
 use std::ops::Range;
 
 /// A datagram. The core clones one to keep it, so a clone should be a reference.
@@ -15,42 +14,6 @@ pub trait Packet: Clone + Send + 'static {
     fn reframe(self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self;
 
     fn overwrite(&mut self, at: usize, bytes: &[u8]);
-
-    /// Returns the packet to send on, and leaves in its place one that is only good for reading.
-    fn part_with(&mut self, _: &mut Spares) -> Self {
-        self.clone()
-    }
-
-    /// Drops the packet, and keeps its storage if that can serve again.
-    fn recycle(self, _: &mut Spares) {}
-}
-
-/// Storage for copies of packets. To free it when it is a window old, and no longer in any cache,
-/// would cost more than the copy.
-#[derive(Default)]
-pub struct Spares(VecDeque<Vec<u8>>);
-
-impl Spares {
-    const MOST: usize = 64;
-
-    /// An empty vector with room for `length` bytes, and not for many more.
-    pub fn take(&mut self, length: usize) -> Vec<u8> {
-        fitted(self.0.pop_front(), length)
-    }
-
-    pub fn give(&mut self, storage: Vec<u8>) {
-        if self.0.len() < Self::MOST {
-            self.0.push_back(storage);
-        }
-    }
-}
-
-/// The `spare`, emptied, if it has room for `length` bytes and not for many more. Else a new vector.
-pub(super) fn fitted(spare: Option<Vec<u8>>, length: usize) -> Vec<u8> {
-    let fits = |spare: &Vec<u8>| (length..=2 * length + 64).contains(&spare.capacity());
-    let mut storage = spare.filter(fits).unwrap_or_else(|| Vec::with_capacity(length));
-    storage.clear();
-    storage
 }
 
 impl Packet for Vec<u8> {
@@ -108,7 +71,6 @@ impl<'a> Bytes<'a> {
     }
 
     /// The bytes `range` from whichever pieces have them, and then zeros.
-    #[cold]
     fn gather<const N: usize>(self, range: Range<usize>) -> [u8; N] {
         let mut array = [0; N];
         self.copy_to(range.start, &mut array[..range.len()]);

@@ -63,7 +63,6 @@ impl Timeline {
     }
 
     /// Only Raptor schemes 1 to 4 have several flows.
-    #[cold]
     fn change_flow(&mut self, from: u8, to: u8) {
         self.others.push((from, self.offset));
         let own = self.others.extract_if(.., |other| other.0 == to).next();

@@ -4,10 +4,9 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use crate::codec::{Bytes, Packet, Spares};
+use crate::codec::{Bytes, Packet};
 
-/// A packet in an element's codec. An ordered decoder keeps copies of the buffers that it has pushed: those
-/// are cheaper to read and to drop a window later, and downstream gets buffers that it can write to.
+/// A packet in an element's codec: one that came in, or one that the codec has made.
 #[derive(Clone)]
 pub enum Datagram {
     Buffer(gst::Buffer),
@@ -46,21 +45,6 @@ impl Packet for Datagram {
         match self {
             Self::Buffer(buffer) => buffer.overwrite(at, new),
             Self::Bytes(bytes) => bytes.overwrite(at, new),
-        }
-    }
-
-    fn part_with(&mut self, spares: &mut Spares) -> Self {
-        let copy = self.read(|bytes| {
-            let mut copy = spares.take(bytes.len());
-            bytes.for_each(0..bytes.len(), |_, piece| copy.extend_from_slice(piece));
-            copy
-        });
-        std::mem::replace(self, Self::Bytes(copy))
-    }
-
-    fn recycle(self, spares: &mut Spares) {
-        if let Self::Bytes(bytes) = self {
-            spares.give(bytes);
         }
     }
 }
@@ -107,19 +91,6 @@ impl Packet for gst::Buffer {
         // The core writes only over bytes that it has read.
         let _ = self.make_mut().copy_from_slice(at, bytes);
     }
-}
-
-/// As `from_mut_slice` and then [`stamp`], but asks only once whether the buffer is writable.
-pub fn stamped(
-    bytes: impl AsMut<[u8]> + Send + 'static,
-    time: Option<gst::ClockTime>,
-) -> gst::Buffer {
-    let mut buffer = gst::Buffer::new();
-    let new = buffer.make_mut();
-    new.append_memory(gst::Memory::from_mut_slice(bytes));
-    new.unset_flags(gst::BufferFlags::TAG_MEMORY);
-    stamp(new, time);
-    buffer
 }
 
 /// Gives a buffer that the codec has made its timestamps.

@@ -7,7 +7,6 @@
 mod code;
 mod decode;
 mod encode;
-pub mod red;
 mod rules;
 mod text;
 pub mod wire;
@@ -21,9 +20,9 @@ pub(super) use encode::Encoder;
 pub use text::TextError;
 pub use wire::{Format, Numbering, Signalling};
 
-use super::extensions::{ExtensionConfig, ZeroedExtensions};
 use super::receive::Delivery;
 use super::rtp::PayloadTypes;
+use super::rtp::extensions::{ExtensionConfig, ZeroedExtensions};
 use super::send::FlowConfig;
 
 /// How repair packets travel (RFC 5109 section 14).

@@ -5,9 +5,9 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::{Carriage, Format};
-use crate::codec::extensions::{self, ZeroedExtensions};
 use crate::codec::math::kernel::Kernel;
 use crate::codec::packet::Bytes;
+use crate::codec::rtp::extensions::{self, ZeroedExtensions};
 use crate::codec::rtp::{FIXED_LENGTH, Header, RecoveryFields};
 
 /// How both ends read a packet for the parity.
@@ -97,7 +97,6 @@ impl<'a> ProtectedBytes<'a> {
     }
 
     /// Adds the `zeroed` values in the body's bytes `range` a second time, which cancels them out.
-    #[cold]
     fn cancel(&self, zeroed: &ZeroedExtensions, sum: &mut Vec<u8>, at: usize, range: Range<usize>) {
         for value in self.values(zeroed) {
             let (from, to) = (value.start.max(range.start), value.end.min(range.end));

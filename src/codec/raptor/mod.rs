@@ -4,6 +4,7 @@
 //! `generator` gets those rows from the crates; with them, encoding is a multiply-add for each
 //! packet and decoding solves for the lost symbols only. Large blocks go to the crates whole.
 
+pub mod check;
 mod code;
 mod decode;
 mod encode;
@@ -15,9 +16,9 @@ pub use code::symbols::{Path, PlainBlock};
 pub use parameters::{Parameters, PayloadId};
 
 use super::context::Codec;
-use super::extensions::{ExtensionConfig, ZeroedExtensions};
 use super::packet::Packet;
 use super::rtp::PayloadTypes;
+use super::rtp::extensions::{ExtensionConfig, ZeroedExtensions};
 use super::send::FlowConfig;
 
 #[derive(Clone, Debug, PartialEq)]

@@ -144,7 +144,7 @@ impl<S> EquationStore<S> {
 
     /// Drops the equations that are too old to help.
     pub fn expire<P>(&mut self, cx: &mut Context<P>) {
-        while self.oldest().is_some_and(|since| since + LIFE * cx.retention() < cx.now) {
+        while self.oldest().is_some_and(|since| since + LIFE * cx.timing.retention() < cx.now) {
             self.remove(self.first);
         }
         cx.oldest_equation = self.oldest();

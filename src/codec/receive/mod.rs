@@ -3,6 +3,7 @@
 
 mod classify;
 mod elimination;
+mod end;
 mod equations;
 mod holes;
 mod missing_repair;
@@ -19,6 +20,7 @@ mod window;
 
 pub(super) use classify::PacketClass;
 pub(super) use elimination::{Eliminator, Recipe, System};
+pub(super) use end::ReceivingEnd;
 pub(super) use equations::{Equation, EquationId, EquationStore, Unknown};
 pub(super) use missing_repair::MissingRepairDetector;
 pub(super) use owner::Claim;
@@ -31,6 +33,9 @@ pub(super) use stream::Lookup;
 pub(super) use streams::{Position, RecoveredPacket, StreamId, Streams};
 pub(super) use window::{Slot, SlotState, Window};
 
+use super::rtp::Index;
+use super::time::Nanos;
+
 /// How packets leave a decoder.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Delivery {
@@ -42,4 +47,19 @@ pub struct Delivery {
     pub renumber: bool,
     /// Emit the start of a packet if no more of it came back.
     pub partial: bool,
+}
+
+/// What has come of one stream, and what is still lacking: all that feedback tells.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Arrivals {
+    pub ssrc: u32,
+    /// The highest number that a media packet has had, and the codec's time when that came.
+    pub highest: Index,
+    pub highest_at: Nanos,
+    /// The media packets that came over the link, and those up to `highest` that have not.
+    pub received: u64,
+    pub lost: u64,
+    /// Numbers that are still waited for, lowest first, each with the time when it was missed. With
+    /// these, the repair that is here would give all the others.
+    pub lacking: Vec<(Index, Nanos)>,
 }

@@ -10,6 +10,7 @@ use crate::codec::packet::Packet;
 use crate::codec::rtp::{self, Index};
 use crate::codec::send::SsrcRule;
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 /// Repair packets that may wait for their media.
 const ORPHANS: usize = 256;
@@ -88,7 +89,8 @@ impl<P: Packet> Owners<P> {
         let alone = known().count() == 1;
         let alone_so_far = claim.ssrc_rule == SsrcRule::Media && known().next().is_none();
         let mut near = known().filter(|stream| {
-            let recent = stream.last_media.is_some_and(|time| time + cx.retention() >= cx.now);
+            let recent =
+                stream.last_media.is_some_and(|time| time + cx.timing.retention() >= cx.now);
             let (last, window) = (stream.index(last), &stream.window);
             let touches = last >= window.front() && last - span + 1 < window.end();
             (recent && touches)
@@ -119,7 +121,7 @@ impl<P: Packet> Owners<P> {
                 }
                 if alone_so_far && self.lone_flow.is_none() {
                     self.lone_flow = Some(claim.seq);
-                    cx.wake_at(cx.now + cx.window / 2);
+                    cx.wake_at(Timer::Release, cx.now + cx.timing.skew());
                 }
                 self.orphans.push_back((packet.clone(), claim.pad, claim.base, cx.now));
             }
@@ -137,9 +139,9 @@ impl<P: Packet> Owners<P> {
         else {
             return false;
         };
-        let due = since + cx.window / 2;
+        let due = since + cx.timing.skew();
         if !drained && due > cx.now && self.orphans.len() < REPAIR_ONLY {
-            cx.wake_at(due);
+            cx.wake_at(Timer::Release, due);
             return false;
         }
         self.habits
@@ -156,7 +158,7 @@ impl<P: Packet> Owners<P> {
         self.lone_flow.take_if(|_| self.orphans.is_empty());
         let seq = seq.filter(|_| self.lone_flow.is_none());
 
-        while self.orphans.front()?.3 + cx.retention() < cx.now {
+        while self.orphans.front()?.3 + cx.timing.retention() < cx.now {
             self.orphans.pop_front();
             cx.discard(NO_OWNER);
         }

@@ -6,8 +6,8 @@ use super::owner::{Claim, Owners};
 use super::stamping::StampLearner;
 use super::streams::{Position, Streams};
 use crate::codec::context::{Context, InputPad};
-use crate::codec::extensions::ExtensionConfig;
 use crate::codec::packet::Packet;
+use crate::codec::rtp::extensions::ExtensionConfig;
 use crate::codec::rtp::{EXTENSION, Header, RecoveryFields};
 use crate::codec::time::Nanos;
 
@@ -22,7 +22,7 @@ pub fn untimed_step<P>(cx: &Context<P>) -> Nanos {
         0 => UNTIMED_PACKETS_AT_FIRST,
         span => UNTIMED_PACKETS.max(3 * span),
     };
-    (cx.window / packets as Nanos).max(1)
+    (cx.timing.window / packets as Nanos).max(1)
 }
 
 /// Owns the streams, and knows which of them a repair packet is for. A format adds only how to
@@ -73,6 +73,29 @@ impl<P: Packet> Receiver<P> {
     /// reached `seq`. Call until there is none.
     pub fn next_orphan(&mut self, seq: u16, cx: &mut Context<P>) -> Option<(P, InputPad)> {
         self.owners.adopt(Some(seq), cx)
+    }
+
+    pub fn arrivals(&self, cx: &Context<P>) -> Vec<super::Arrivals> {
+        let of = |stream: &super::stream::Stream<P>| {
+            let slots = || stream.window.iter();
+            let (highest, slot) =
+                slots().filter(|(_, slot)| slot.state == super::SlotState::Received).last()?;
+            let lacks = |slot: &super::Slot<P>| {
+                slot.state == super::SlotState::Missing && slot.since + cx.timing.window > cx.now
+            };
+            Some(super::Arrivals {
+                ssrc: stream.ssrc,
+                highest,
+                highest_at: slot.since,
+                received: stream.received,
+                lost: ((highest + 1 - stream.origin) as u64).saturating_sub(stream.received),
+                lacking: slots()
+                    .filter(|(_, slot)| lacks(slot))
+                    .map(|(i, s)| (i, s.since))
+                    .collect(),
+            })
+        };
+        self.streams.iter().filter_map(of).collect()
     }
 
     /// Whether a request to send this packet again is needless, at least for now.

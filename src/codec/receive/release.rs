@@ -10,6 +10,7 @@ use crate::codec::context::Context;
 use crate::codec::packet::Packet;
 use crate::codec::rtp::PacketName;
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 /// A longer gap is reported by its first numbers only.
 pub const MAX_LOSS_EVENTS: u32 = 256;
@@ -46,19 +47,19 @@ pub trait Release<P: Packet> {
     fn release_due(&mut self, cx: &mut Context<P>) {
         match *self.start() {
             Start::NoPacketYet => return,
-            Start::WaitingSince(since) if since + cx.window > cx.now => {
-                return cx.wake_at(since + cx.window);
+            Start::WaitingSince(since) if since + cx.timing.window > cx.now => {
+                return cx.wake_at(Timer::Release, since + cx.timing.window);
             }
             _ => *self.start() = Start::Started,
         }
         // Out of order, a gap holds nothing up, so it may stay open as long as it can be filled.
         let Delivery { ordered, partial, .. } = self.delivery();
-        let patience = if ordered || partial { cx.window } else { cx.retention() };
+        let patience = if ordered || partial { cx.timing.window } else { cx.timing.retention() };
         loop {
             match self.next() {
                 Next::Nothing => return,
                 Next::MissingSince(since) if since + patience > cx.now => {
-                    return cx.wake_at(since + patience);
+                    return cx.wake_at(Timer::Release, since + patience);
                 }
                 _ => self.step(false, cx),
             }

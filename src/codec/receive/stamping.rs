@@ -10,9 +10,9 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use crate::codec::context::Context;
-use crate::codec::extensions::{self, Element, ExtensionConfig, NTP_LENGTH, ZeroedExtensions};
 use crate::codec::output::Warning;
 use crate::codec::packet::{Bytes, Packet};
+use crate::codec::rtp::extensions::{self, Element, ExtensionConfig, NTP_LENGTH, ZeroedExtensions};
 
 /// The extensions that are weighed in one group, and the groups that are looked at for one id.
 const MAX_IDS: usize = 4;

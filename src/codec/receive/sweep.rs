@@ -35,7 +35,7 @@ impl Sweep {
         let span = cx.widest_span as Index;
         let end = end - MARGIN.max(span);
         if span != self.span {
-            (self.span, self.resume) = (span, cx.now + cx.retention());
+            (self.span, self.resume) = (span, cx.now + cx.timing.retention());
         }
         if cx.now <= self.resume || self.next < window.front() {
             (self.next, self.hole) = (end, end);

@@ -192,7 +192,7 @@ impl<P> Window<P> {
         for index in numbers {
             let Some(slot) = self.get_mut(index).filter(|slot| slot.is_whole()) else { continue };
             let before = slot.cost();
-            slot.packet.take().into_iter().for_each(|packet| packet.recycle(&mut cx.spares));
+            slot.packet = None;
             self.charge(size_of::<Slot<P>>(), before, cx);
         }
     }

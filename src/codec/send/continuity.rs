@@ -51,7 +51,6 @@ impl Continuity {
     }
 
     /// Tells what a packet is that does not follow the last, and forgets what that outdates.
-    #[cold]
     fn jump(&mut self, seq: u16, fingerprint: u32) -> Step {
         let slot = usize::from(seq) % MEMORY;
         let ahead = self.next.map(|next| i64::from(seq.wrapping_sub(next).cast_signed()) + 1);

@@ -132,7 +132,6 @@ impl RepairFlows {
         }
     }
 
-    #[cold]
     fn open(&mut self, mut flow: FlowState) -> usize {
         if self.flows.len() == 4 * limits::STREAMS {
             let oldest = (0..self.flows.len()).min_by_key(|&at| self.flows[at].last_use);

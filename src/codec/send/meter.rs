@@ -85,7 +85,6 @@ impl OverheadMeter {
     }
 
     /// Compares the counters with those of the oldest sample.
-    #[cold]
     pub fn measure(&mut self, stats: &Stats) {
         let Some(old) =
             self.samples.front().filter(|old| old.stats.media_bytes < stats.media_bytes)

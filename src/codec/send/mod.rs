@@ -7,7 +7,7 @@ mod meter;
 mod pacer;
 mod rate;
 mod ring;
-pub mod rtcp;
+mod sender;
 mod sliding;
 mod sources;
 
@@ -20,6 +20,7 @@ pub(super) use meter::OverheadMeter;
 pub(super) use pacer::{Departure, Pacer};
 pub use rate::RateConfig;
 pub(super) use rate::{RateController, Rates};
+pub(super) use sender::Sender;
 pub(super) use sliding::{Reach, SlidingWindow};
 pub(super) use sources::{SourcePacket, Sources};
 

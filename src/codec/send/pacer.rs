@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use crate::codec::context::Context;
 use crate::codec::limits;
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 /// The most repair packets that wait for the end of a frame.
 const MAX_HELD: usize = 256;
@@ -73,7 +74,7 @@ impl<T> Pacer<T> {
         if first.due > time
             && self.scheduled.len() <= if held { MAX_HELD } else { limits::PENDING_REPAIR }
         {
-            cx.wake_at(first.due);
+            cx.wake_at(Timer::Pace, first.due);
             return None;
         }
         self.scheduled.pop_front().map(|waiting| waiting.packet)
@@ -89,7 +90,7 @@ impl<T> Pacer<T> {
                     let rest = until.saturating_sub(now);
                     // Long enough for the rest of a burst to pass.
                     let lead = if mid_frame {
-                        (rest / (count + 1)).max(rest.min(cx.window / 10) / 2)
+                        (rest / (count + 1)).max(rest.min(cx.timing.window / 10) / 2)
                     } else {
                         0
                     };

@@ -1,7 +1,7 @@
 //! How much protection to give: as set, or following the loss.
 
-use super::rtcp::Report;
 use crate::codec::limits;
+use crate::codec::rtp::rtcp::Report;
 use crate::codec::time::{MILLISECOND, Nanos, SECOND};
 
 /// Overhead per point of loss. Blocks are short, so their losses scatter well above the mean.
@@ -108,7 +108,6 @@ impl RateController {
             .then(|| reported.max(self.config.packet_loss.unwrap_or(0.0)))
     }
 
-    #[cold]
     fn update(&mut self) {
         let config = self.config;
         let half_lives = (self.now - self.updated) as f64 / HALF_LIFE as f64;

@@ -11,6 +11,7 @@ use super::ring::PacketRing;
 use crate::codec::context::Context;
 use crate::codec::rtp::PacketId;
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 /// What goes with the copy of a packet. A reference would have to be mapped again for each frame, and
 /// would keep elements downstream from writing to the buffer.
@@ -44,7 +45,7 @@ impl<T> Batch<'_, T> {
     /// When its repair packets leave. They have only the tenth of the window that their reach leaves.
     /// With `can_wait`, they stay out of the middle of a frame even without `pacing`.
     pub fn departure<P>(&self, pacing: bool, can_wait: bool, cx: &Context<P>) -> Departure {
-        let latest = cx.now + cx.window / 10;
+        let latest = cx.now + cx.timing.window / 10;
         match Departure::of_block(pacing, latest, self.mid_frame, cx) {
             Departure::Now if self.mid_frame && can_wait && cx.timed => {
                 Departure::AfterFrame(latest)
@@ -104,8 +105,8 @@ impl<T> SlidingWindow<T> {
             *last_marker = cx.now;
         }
         // Audio and MPEG-TS have no markers. There, any packet ends a frame once some time is up.
-        let unmarked = *last_marker + cx.window < cx.now && self.fresh > 0;
-        let frame = frame.ending_if(unmarked && self.opened + cx.window / 20 <= cx.now);
+        let unmarked = *last_marker + cx.timing.window < cx.now && self.fresh > 0;
+        let frame = frame.ending_if(unmarked && self.opened + cx.timing.window / 20 <= cx.now);
         self.mid_frame = !frame.ends() && !unmarked;
         let starts_key_frame = self.budget.classify(frame);
         starts_key_frame || self.out_of_reach(id, reach) > self.packets.len() - self.fresh
@@ -146,8 +147,8 @@ impl<T> SlidingWindow<T> {
         if self.fresh == 0 {
             // The fresh packets can have their room.
             self.drop_too_old(0, cx);
-            (self.opened, self.deadline) = (cx.now, cx.closing_time());
-            cx.wake_at(self.deadline);
+            (self.opened, self.deadline) = (cx.now, cx.now + cx.timing.closing());
+            cx.wake_at(Timer::Close, self.deadline);
         }
         if cx.clock.is_some() {
             // Packets from before the pipeline played have left only now.
@@ -186,7 +187,8 @@ impl<T> SlidingWindow<T> {
         let too_old = |kept: &&Kept<T>| {
             let by_clock =
                 cx.clock.zip(kept.clock).map_or(0, |(now, then)| now.saturating_sub(then));
-            cx.now - kept.time > cx.closing_time() - cx.now || by_clock > cx.window - cx.window / 20
+            cx.now - kept.time > cx.timing.closing()
+                || by_clock > cx.timing.window - cx.timing.window / 20
         };
         let older = self.packets.iter().take(self.packets.len() - spared);
         self.packets.drop_oldest(older.take_while(too_old).count());

@@ -7,6 +7,7 @@ use crate::codec::output::Warning;
 use crate::codec::packet::Bytes;
 use crate::codec::rtp::Header;
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 /// An RTP packet on its way through an encoder, while its bytes are mapped.
 pub struct SourcePacket<'a, P> {
@@ -93,7 +94,6 @@ impl<T: Default> Sources<T> {
         self.senders.get_mut(self.latest)
     }
 
-    #[cold]
     fn find<P>(
         &mut self,
         ssrc: u32,
@@ -120,7 +120,7 @@ impl<T: Default> Sources<T> {
             continuity: Continuity::default(),
         };
         self.senders.insert(at, sender);
-        cx.wake_at(cx.now + limits::STREAM_IDLE);
+        cx.wake_at(Timer::Expire, cx.now + limits::STREAM_IDLE);
         at
     }
 
@@ -134,7 +134,7 @@ impl<T: Default> Sources<T> {
 
     /// Forgets the streams that have long been quiet, if `done` with them.
     pub fn forget_idle<P>(&mut self, cx: &mut Context<P>, done: impl Fn(&T) -> bool) {
-        let idle = limits::STREAM_IDLE.max(2 * cx.window);
+        let idle = limits::STREAM_IDLE.max(2 * cx.timing.window);
         self.senders.retain(|sender| {
             let ended = sender.last_seen + idle <= cx.now && done(&sender.state);
             if ended {
@@ -146,7 +146,7 @@ impl<T: Default> Sources<T> {
             self.ssrcs = self.senders.iter().map(|sender| sender.ssrc).collect();
         }
         if self.senders.iter().any(|sender| sender.last_seen + idle > cx.now) {
-            cx.wake_at(cx.now + idle);
+            cx.wake_at(Timer::Expire, cx.now + idle);
         }
     }
 

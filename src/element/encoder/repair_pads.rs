@@ -6,7 +6,6 @@ use gst::prelude::*;
 use super::FecEncoder;
 use super::properties::MAX_REPAIR_PADS;
 use crate::codec::RepairPad;
-use crate::codec::recycling::Recycled;
 use crate::codec::time::Nanos;
 use crate::element::base::{FecBase, State, free_number};
 use crate::element::buffer;
@@ -90,7 +89,7 @@ impl FecBase<'_, FecEncoder> {
 
 impl State<FecEncoder> {
     pub(super) fn queue_repair(&mut self, pad: RepairPad, packet: Vec<u8>, time: Option<Nanos>) {
-        let (packet, all) = (Recycled(packet), &self.subclass.repair_srcs);
+        let all = &self.subclass.repair_srcs;
         let at = match pad {
             RepairPad::None => {
                 return self.queue_new_buffer(0, gst::Buffer::from_mut_slice(packet), time);
@@ -105,7 +104,9 @@ impl State<FecEncoder> {
         // A sink would drop a buffer from before its segment.
         let start = repair.segment.as_ref().and_then(|segment| segment.start()).unwrap_or_default();
         let time = time.map(|time| gst::ClockTime::from_nseconds(time).max(start));
-        self.outputs.queue_buffer(repair.id(), buffer::stamped(packet, time));
+        let mut packet = gst::Buffer::from_mut_slice(packet);
+        buffer::stamp(packet.make_mut(), time);
+        self.outputs.queue_buffer(repair.id(), packet);
     }
 
     pub(super) fn queue_on_repair_pads(&mut self, event: &gst::Event) {

@@ -4,7 +4,7 @@ use gst::glib::ParamSpec;
 
 use super::properties::text;
 use super::{SettingError, Settings};
-use crate::codec::extensions::{ExtensionConfig, NTP_URI, ZeroedExtensions};
+use crate::codec::rtp::extensions::{ExtensionConfig, NTP_URI, ZeroedExtensions};
 use crate::sdp::RepairFlow;
 
 /// Others ignore this SDP parameter, and the ones like it, as they must any that they do not know.

@@ -11,13 +11,14 @@ use lines::LineGuesser;
 use recovery::{DecodeContext, ParityRecovery};
 use validator::ParityValidator;
 
+use super::DecoderConfig;
 use super::rules::ParityRules;
-use super::{DecoderConfig, red};
 use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context, InputPad};
 use crate::codec::packet::Packet;
 use crate::codec::receive::{self, PacketClass, Receiver, StampLearner};
 use crate::codec::rtp::Header;
+use crate::codec::rtp::red;
 use crate::codec::time::Nanos;
 
 pub struct Decoder<P> {
@@ -183,6 +184,10 @@ impl<P: Packet> Codec<P> for Decoder<P> {
 
     fn untimed_step(&self, cx: &Context<P>) -> Nanos {
         receive::untimed_step(cx)
+    }
+
+    fn arrivals(&self, cx: &Context<P>) -> Vec<crate::codec::receive::Arrivals> {
+        self.receiver.arrivals(cx)
     }
 
     fn has(&self, ssrc: Option<u32>, seq: u16) -> bool {

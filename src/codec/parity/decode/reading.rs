@@ -6,12 +6,12 @@ use super::Decoder;
 use super::lines::{Evidence, Line};
 use super::rebuild::{Extent, HEAD, ParitySum};
 use crate::codec::context::Context;
-use crate::codec::extensions::ZeroedExtensions;
 use crate::codec::output::Warning;
 use crate::codec::packet::{Bytes, Packet, is_zero};
 use crate::codec::parity::Top;
 use crate::codec::parity::wire::{self, Format, Guess, Numbering, OutOfBand, Repair, numbering};
 use crate::codec::receive::Lookup;
+use crate::codec::rtp::extensions::ZeroedExtensions;
 use crate::codec::rtp::{FixedHeader, RecoveryFields};
 
 pub const MALFORMED: Warning =

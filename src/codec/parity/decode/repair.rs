@@ -7,7 +7,6 @@ use super::reading::MALFORMED;
 use super::rebuild::{Extent, HEAD, KnownMedia, ParitySum};
 use super::recovery::INCONSISTENT;
 use crate::codec::context::{Context, InputPad};
-use crate::codec::extensions;
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::parity::Carriage;
@@ -16,6 +15,7 @@ use crate::codec::parity::wire::{Format, Members, Parity, Repair};
 use crate::codec::receive::{
     Claim, Equation, Lookup, Position, RecoveredPacket, StampLearner, Unknown,
 };
+use crate::codec::rtp::extensions;
 use crate::codec::rtp::{EXTENSION, FixedHeader, Header, RecoveryFields};
 
 /// Levels beyond these are ignored, to bound the work for one packet.
@@ -168,9 +168,9 @@ impl<P: Packet> Decoder<P> {
         self.validator.related(longest.is_some() || expired, cx);
         // Overlapping masks use nearly all of the window, so there jitter alone must not draw a warning.
         let patience = if matches!(equation.groups[..], [(_, Members::Mask(_)), ..]) {
-            cx.retention()
+            cx.timing.retention()
         } else {
-            cx.window
+            cx.timing.window
         };
         let too_late = expired || oldest + patience < cx.now;
         cx.repair_reaches_far |= expired;

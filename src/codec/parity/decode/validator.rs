@@ -56,7 +56,8 @@ impl ParityValidator {
             self.unrelated_since = cx.now;
         }
         // For a window, they may just be early.
-        let lasting = self.unrelated >= UNRELATED && self.unrelated_since + cx.window < cx.now;
+        let lasting =
+            self.unrelated >= UNRELATED && self.unrelated_since + cx.timing.window < cx.now;
         // Packets of another format name any numbers, and have mostly drawn their warning by now.
         let explained = cx.has_warned(|warning| matches!(warning, Warning::Mismatch(_)));
         if lasting && !explained && cx.stats.recovered == 0 && cx.stats.media_packets > 0 {

@@ -12,6 +12,7 @@ use crate::codec::parity::rules::ProtectedBytes;
 use crate::codec::parity::{Code, EncoderConfig, Format, Signalling};
 use crate::codec::rtp::PacketId;
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 pub struct ParityBlock {
     code: Arc<Code>,
@@ -29,7 +30,6 @@ pub struct ParityBlock {
 }
 
 impl ParityBlock {
-    #[cold]
     pub fn new(code: Arc<Code>, config: &EncoderConfig) -> Self {
         let by_offsets = match config.signalling {
             Signalling::Auto => code.widest_group() > config.format.reach(),
@@ -84,8 +84,8 @@ impl ParityBlock {
     /// Starts the time of the period that the next packet begins, if it begins one.
     pub fn keep_time<P>(&mut self, cx: &mut Context<P>) {
         if self.is_at_boundary() && !self.format.is_broadcast() {
-            self.round.deadline = cx.closing_time();
-            cx.wake_at(self.round.deadline);
+            self.round.deadline = cx.now + cx.timing.closing();
+            cx.wake_at(Timer::Close, self.round.deadline);
         }
     }
 
@@ -133,7 +133,6 @@ impl ParityBlock {
     }
 
     /// Lets the round go on beside that of the next period.
-    #[cold]
     fn overlap(&mut self) {
         let next =
             self.spare.take().unwrap_or_else(|| OpenGroups::new(&self.code, self.by_offsets));
@@ -141,7 +140,6 @@ impl ParityBlock {
     }
 
     /// Ends the block early, and submits the repair packets for what it has.
-    #[cold]
     pub fn close<P: Packet>(
         &mut self,
         packetizer: &mut RepairPacketizer,

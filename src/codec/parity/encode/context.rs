@@ -4,8 +4,9 @@ use super::design::Designs;
 use super::groups::Sum;
 use crate::codec::context::Context;
 use crate::codec::output::Warning;
+use crate::codec::parity::EncoderConfig;
 use crate::codec::parity::rules::ParityRules;
-use crate::codec::parity::{EncoderConfig, red};
+use crate::codec::rtp::red;
 use crate::codec::rtp::{self, FixedHeader};
 use crate::codec::send::{Departure, MediaStamp, Pacer, RepairFlows, RepairRoute};
 
@@ -74,7 +75,6 @@ impl<'a, P> EncodeContext<'a, P> {
     }
 
     /// Counts the media packets of a repair packet that cannot be sent.
-    #[cold]
     pub fn leave_out(&mut self, packets: u64, why: &'static str) {
         self.cx.stats.unprotected += packets;
         self.cx.warn(Warning::Unprotected(why));

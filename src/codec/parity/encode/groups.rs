@@ -195,7 +195,6 @@ impl OpenGroups {
         (sum.sent, sum.protects) = (true, 0);
     }
 
-    #[cold]
     fn submit_levels<P: Packet>(
         &mut self,
         code: &Code,

@@ -25,7 +25,7 @@ impl<P> History<P> {
         self.packets.push_back((packet, header.fixed, header.length, cx.now));
         self.bytes += header.length;
         while let Some(&(_, _, length, time)) = self.packets.front()
-            && (time + cx.window.max(SECOND) < cx.now
+            && (time + cx.timing.window.max(SECOND) < cx.now
                 || self.packets.len() > limits::PENDING_REPAIR
                 || self.bytes > limits::PENDING_BYTES)
         {

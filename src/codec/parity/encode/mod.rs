@@ -17,11 +17,12 @@ use context::{EncodeContext, Shared, Unsent};
 use history::History;
 use protection::ParityProtection;
 
-use super::{EncoderConfig, red};
+use super::EncoderConfig;
 use crate::codec::Scheme;
 use crate::codec::context::{Arrival, Codec, Context};
 use crate::codec::packet::Packet;
 use crate::codec::rtp::Header;
+use crate::codec::rtp::red;
 use crate::codec::send::{MediaStamp, Pacer, SourcePacket, Sources, Step};
 use crate::codec::time::Nanos;
 

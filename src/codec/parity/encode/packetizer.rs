@@ -6,12 +6,14 @@ use super::context::{EncodeContext, Unsent, complete_header};
 use crate::codec::limits;
 use crate::codec::output::RepairPad;
 use crate::codec::packet::Packet;
+use crate::codec::parity::Carriage;
 use crate::codec::parity::code::GroupKind;
 use crate::codec::parity::wire::{Numbering, Outgoing, numbering};
-use crate::codec::parity::{Carriage, red};
+use crate::codec::rtp::red;
 use crate::codec::rtp::{self, FIXED_LENGTH, FixedHeader, Header};
 use crate::codec::send::{Departure, MediaStamp, SourcePacket, Step};
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 /// Redundant blocks are spread over at most this many media packets.
 const BLOCK_SPREAD: usize = 8;
@@ -161,7 +163,7 @@ impl RepairPacketizer {
         }
         if config.format.is_broadcast() {
             // Columns wait for the next matrix, unless the input stops.
-            self.deadline = self.deadline.map(|_| out.cx.now + out.cx.window / 2);
+            self.deadline = self.deadline.map(|_| out.cx.now + out.cx.timing.window / 2);
         }
         if matches!(step, Step::First | Step::Restart) {
             self.shifts.clear();
@@ -205,7 +207,6 @@ impl RepairPacketizer {
         seq.wrapping_add(if step == Step::Old { self.earlier_shift(seq) } else { self.shift })
     }
 
-    #[cold]
     fn earlier_shift(&self, seq: u16) -> u16 {
         let later = self.shifts.iter().rev();
         let applies = later.take_while(|(last, _)| last.wrapping_sub(seq).cast_signed() >= 0);
@@ -226,14 +227,14 @@ impl RepairPacketizer {
         if self.is_idle() {
             self.deadline = None;
         } else if self.deadline.is_none() {
-            let deadline = *self.deadline.insert(out.cx.now + out.cx.window / 2);
-            out.cx.wake_at(deadline);
+            let deadline = *self.deadline.insert(out.cx.now + out.cx.timing.window / 2);
+            out.cx.wake_at(Timer::Close, deadline);
         }
     }
 
     pub fn handle_timeout<P: Packet>(&mut self, out: &mut EncodeContext<P>) {
         match self.deadline {
-            Some(deadline) if deadline > out.cx.now => out.cx.wake_at(deadline),
+            Some(deadline) if deadline > out.cx.now => out.cx.wake_at(Timer::Close, deadline),
             Some(_) => self.flush(out),
             None => {}
         }

@@ -10,6 +10,7 @@ use crate::codec::parity::{EncoderConfig, Signalling};
 use crate::codec::rtp::{Header, PacketId};
 use crate::codec::send::{Budget, Frame, Rates, SourcePacket, Step};
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 /// What has become of a packet.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -86,7 +87,6 @@ impl<P: Packet> ParityProtection<P> {
         }
     }
 
-    #[cold]
     fn restart(&mut self, out: &mut EncodeContext<P>) {
         self.close(out);
         self.sliding.window.clear();
@@ -129,8 +129,8 @@ impl<P: Packet> ParityProtection<P> {
             self.block = None;
         }
         if self.batch.is_empty() {
-            self.batch_deadline = out.cx.closing_time();
-            out.cx.wake_at(self.batch_deadline);
+            self.batch_deadline = out.cx.now + out.cx.timing.closing();
+            out.cx.wake_at(Timer::Close, self.batch_deadline);
         }
         let mut header = source.header.clone();
         header.fixed.seq = self.id(source).seq;
@@ -209,7 +209,7 @@ impl<P: Packet> ParityProtection<P> {
             .or(batch)
             .or(self.sliding.window.deadline())
         {
-            Some(deadline) if deadline > out.cx.now => out.cx.wake_at(deadline),
+            Some(deadline) if deadline > out.cx.now => out.cx.wake_at(Timer::Close, deadline),
             Some(_) => {
                 self.close(out);
                 self.packetizer.flush(out);

@@ -23,7 +23,6 @@ pub use numbering::Numbering;
 
 use super::code::GroupKind;
 use crate::codec::reader::Reader;
-use crate::codec::recycling;
 use crate::codec::rtp::{FIXED_LENGTH, FixedHeader, RecoveryFields};
 use crate::codec::send::SsrcRule;
 
@@ -251,7 +250,7 @@ impl Format {
     pub fn write(self, parity: &Outgoing) -> Vec<u8> {
         let room = |level: &Level| level.length + 20 * level.covers.len();
         let mut packet =
-            recycling::storage(FIXED_LENGTH + 16 + parity.levels.iter().map(room).sum::<usize>());
+            Vec::with_capacity(FIXED_LENGTH + 16 + parity.levels.iter().map(room).sum::<usize>());
         packet.extend_from_slice(&[0; FIXED_LENGTH]);
         match self {
             Self::Rfc2733 => rfc2733::write(parity, &mut packet),

@@ -7,13 +7,13 @@
 //! In schemes 5 and 6 the whole packet is stored, but L leaves out its 12-byte RTP header.
 
 use super::symbols::Shape;
-use crate::codec::extensions::ZeroedExtensions;
 use crate::codec::math::gf256;
 use crate::codec::math::kernel::ALIGNMENT;
 use crate::codec::math::matrix::Matrix;
 use crate::codec::packet::{Bytes, Packet, is_zero};
 use crate::codec::raptor::parameters::ADU_HEADER;
 use crate::codec::rtp::FIXED_LENGTH;
+use crate::codec::rtp::extensions::ZeroedExtensions;
 
 /// Where a packet lies in its block, and whose it is.
 #[derive(Clone, Copy)]

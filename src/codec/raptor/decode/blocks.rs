@@ -15,6 +15,7 @@ use crate::codec::receive::{
 };
 use crate::codec::rtp::{Header, Index, PacketId};
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 /// Blocks that can be lost in a row, or come before the first, without it being a restart.
 const MAX_JUMP: Index = 64;
@@ -168,7 +169,7 @@ impl<P: Packet> Blocks<P> {
         }
         while number >= self.end() {
             self.blocks.push_back(NumberedBlock::new(cx.now));
-            cx.wake_at(cx.now + cx.retention());
+            cx.wake_at(Timer::Expire, cx.now + cx.timing.retention());
         }
     }
 
@@ -210,7 +211,7 @@ impl<P: Packet> Blocks<P> {
                 cx.evict("the source blocks held");
                 self.release_early(|blocks| blocks.cursor <= blocks.kept, cx);
             } else if !released
-                || block.latest + cx.retention() >= cx.now
+                || block.latest + cx.timing.retention() >= cx.now
                 || self.kept + 1 == self.end()
             {
                 break;

@@ -10,7 +10,6 @@ use smallvec::{SmallVec, smallvec};
 use super::Few;
 use super::recovery::Refuted;
 use crate::codec::context::Context;
-use crate::codec::extensions::ZeroedExtensions;
 use crate::codec::math::gf256;
 use crate::codec::output::Warning;
 use crate::codec::packet::{Bytes, Packet, is_zero};
@@ -23,6 +22,7 @@ use crate::codec::receive::{
     Eliminator, Equation, EquationId, EquationStore, Exposure, Lookup, Position, Receiver, Recipe,
     RecoveredPacket, Streams, Unknown,
 };
+use crate::codec::rtp::extensions::ZeroedExtensions;
 use crate::codec::rtp::{Header, Index};
 
 /// Longer blocks are solved alone, in one pass for all their losses.

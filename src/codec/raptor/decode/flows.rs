@@ -15,6 +15,7 @@ use crate::codec::receive::{
 };
 use crate::codec::rtp::{FixedHeader, Index, PADDING, PacketName};
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 use crate::codec::{Scheme, limits};
 
 /// A packet that lies more blocks ahead than this is believed only with a second one.
@@ -219,7 +220,7 @@ impl<P: Packet> Decoder<P> {
             }
             _ if self.parked.is_none() => {
                 self.parked = Some((id, slot));
-                cx.wake_at(cx.now + cx.window);
+                cx.wake_at(Timer::Release, cx.now + cx.timing.window);
             }
             _ => {
                 self.believe_parked(cx);
@@ -233,7 +234,7 @@ impl<P: Packet> Decoder<P> {
         let Some((id, slot)) = self.parked.take() else { return };
         match self.place(id, &slot) {
             Placement::In(number) => self.insert(number, id, slot, cx),
-            Placement::Leap(_) if slot.since + cx.window / 2 > cx.now => {
+            Placement::Leap(_) if slot.since + cx.timing.skew() > cx.now => {
                 self.parked = Some((id, slot))
             }
             _ => {
@@ -411,8 +412,8 @@ impl<P: Packet> Codec<P> for Decoder<P> {
     }
 
     fn handle_timeout(&mut self, cx: &mut Context<P>) {
-        match self.parked.as_ref().map(|(_, slot)| slot.since + cx.window) {
-            Some(due) if due > cx.now => cx.wake_at(due),
+        match self.parked.as_ref().map(|(_, slot)| slot.since + cx.timing.window) {
+            Some(due) if due > cx.now => cx.wake_at(Timer::Release, due),
             _ => self.believe_parked(cx),
         }
         self.settle(cx);

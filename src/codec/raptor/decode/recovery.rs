@@ -7,7 +7,6 @@
 
 use super::repair_set::{RepairSet, Solution, Workspace};
 use crate::codec::context::Context;
-use crate::codec::extensions;
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::raptor::code::adu::{self, Adu, AduPlace};
@@ -16,6 +15,7 @@ use crate::codec::raptor::parameters::ADU_HEADER;
 use crate::codec::raptor::payload_id::RepairSymbols;
 use crate::codec::raptor::{Fountain, Parameters};
 use crate::codec::receive::{Exposure, StampLearner};
+use crate::codec::rtp::extensions;
 
 pub const MISMATCH: Warning = Warning::Mismatch(
     "they do not fit the media with these settings; check that scheme, symbol-size, kmax, \

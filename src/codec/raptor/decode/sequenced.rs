@@ -11,7 +11,6 @@ use super::equations::{self, BlockState, PlacedSymbol, SymbolEquations};
 use super::recovery::{self, BlockView, MISMATCH, Recovery};
 use super::repair_set::RepairSet;
 use crate::codec::context::{Arrival, Codec, Context, InputPad};
-use crate::codec::extensions;
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::raptor::DecoderConfig;
@@ -22,6 +21,7 @@ use crate::codec::receive::{
     self, Claim, Delivery, Lookup, PacketClass, Position, Receiver, RecoveredPacket, StampLearner,
     StreamId, Streams,
 };
+use crate::codec::rtp::extensions;
 use crate::codec::rtp::{Header, Index, PacketId, PayloadTypes, overlap};
 use crate::codec::send::SsrcRule;
 use crate::codec::time::Nanos;
@@ -448,7 +448,8 @@ impl<P: Packet> Codec<P> for Decoder<P> {
     fn handle_timeout(&mut self, cx: &mut Context<P>) {
         self.receiver.streams.handle_timeout(cx);
         self.equations.expire(cx);
-        while self.blocks.front().is_some_and(|block| block.since + cx.retention() < cx.now) {
+        while self.blocks.front().is_some_and(|block| block.since + cx.timing.retention() < cx.now)
+        {
             self.blocks.pop_front();
             self.recovery.give_up(cx);
         }
@@ -485,6 +486,10 @@ impl<P: Packet> Codec<P> for Decoder<P> {
 
     fn untimed_step(&self, cx: &Context<P>) -> Nanos {
         receive::untimed_step(cx)
+    }
+
+    fn arrivals(&self, cx: &Context<P>) -> Vec<crate::codec::receive::Arrivals> {
+        self.receiver.arrivals(cx)
     }
 
     fn has(&self, ssrc: Option<u32>, seq: u16) -> bool {

@@ -6,6 +6,7 @@ use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::send::{Budget, Departure, Frame, MediaStamp};
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 /// The longest block under a budget. Longer ones gain little and cost more for each packet.
 const BUDGET_PACKETS: usize = 128;
@@ -58,8 +59,8 @@ impl<P: Packet> RaptorProtection<P> {
         if self.block.is_empty() {
             let full = FullBlock { media: config.protected_packets, repair: config.repair_packets };
             self.full = out.cx.rates.is_none().then_some(full);
-            self.deadline = out.cx.closing_time();
-            out.cx.wake_at(self.deadline);
+            self.deadline = out.cx.now + out.cx.timing.closing();
+            out.cx.wake_at(Timer::Close, self.deadline);
         }
         self.block.add(&config.parameters, datagram, self.full);
         match (self.full, out.cx.rates) {
@@ -93,7 +94,7 @@ impl<P: Packet> RaptorProtection<P> {
         if self.deadline <= out.cx.now {
             self.close(out);
         } else if !self.block.is_empty() {
-            out.cx.wake_at(self.deadline);
+            out.cx.wake_at(Timer::Close, self.deadline);
         }
     }
 

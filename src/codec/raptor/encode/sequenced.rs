@@ -11,6 +11,7 @@ use crate::codec::raptor::EncoderConfig;
 use crate::codec::rtp::{FixedHeader, Header};
 use crate::codec::send::{Frame, SourcePacket, Sources, Step};
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 /// The protection of one stream. At most one of its two kinds has packets that wait.
 struct StreamProtection<P> {
@@ -85,7 +86,7 @@ impl<P: Packet> StreamProtection<P> {
     fn handle_timeout(&mut self, out: &mut EncodeContext<P>) {
         self.plain.handle_timeout(out);
         match self.sliding.window.deadline() {
-            Some(deadline) if deadline > out.cx.now => out.cx.wake_at(deadline),
+            Some(deadline) if deadline > out.cx.now => out.cx.wake_at(Timer::Close, deadline),
             _ => self.sliding.close(out),
         }
     }

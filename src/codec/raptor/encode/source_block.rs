@@ -13,7 +13,6 @@ use crate::codec::raptor::code::selection;
 use crate::codec::raptor::code::symbols::{Accumulator, Path, Shape};
 use crate::codec::raptor::payload_id::RepairId;
 use crate::codec::raptor::{Fountain, Parameters};
-use crate::codec::recycling;
 use crate::codec::rtp::FIXED_LENGTH;
 
 type Esis = smallvec::SmallVec<[u32; 8]>;
@@ -73,7 +72,7 @@ pub fn repair_packet(
     rows: Range<usize>,
     size: usize,
 ) -> Vec<u8> {
-    let mut packet = recycling::storage(FIXED_LENGTH + 7 + rows.len() * size);
+    let mut packet = Vec::with_capacity(FIXED_LENGTH + 7 + rows.len() * size);
     packet.resize(if parameters.repair_rtp { FIXED_LENGTH } else { 0 }, 0);
     id.write(parameters, &mut packet);
     rows.for_each(|row| packet.extend_from_slice(&symbols.row(row)[..size]));

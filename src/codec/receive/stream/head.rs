@@ -53,7 +53,8 @@ impl<P: Packet> Stream<P> {
     /// Drops what has leapt ahead, once the stream has gone on behind it for a whole window.
     pub(super) fn drop_strays(&mut self, cx: &mut Context<P>) {
         let last = self.window.end() - 1;
-        let is_stray = |slot: &Slot<P>| slot.is_whole() && slot.since + cx.window < self.head.time;
+        let is_stray =
+            |slot: &Slot<P>| slot.is_whole() && slot.since + cx.timing.window < self.head.time;
         if last > self.head.index && self.window.get(last).is_some_and(is_stray) {
             self.count_stray(last, cx);
             let kept = (self.head.index + 1..last)

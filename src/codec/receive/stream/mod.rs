@@ -59,6 +59,8 @@ pub enum Lookup<'a, P> {
 
 pub struct Stream<P> {
     pub ssrc: u32,
+    pub origin: Index,
+    pub received: u64,
     pub window: Window<P>,
     pub(super) delivery: Delivery,
     order: Order,
@@ -87,6 +89,8 @@ impl<P: Packet> Stream<P> {
     pub fn new(first: PacketId, delivery: Delivery, now: Nanos) -> Self {
         Self {
             ssrc: first.ssrc,
+            origin: first.seq.into(),
+            received: 0,
             window: Window::new(first.seq.into()),
             delivery,
             order: Order::default(),
@@ -173,6 +177,7 @@ impl<P: Packet> Stream<P> {
     /// Notes a packet that has a free place.
     pub fn note_new(&mut self, index: Index, header: &Header, cx: &Context<P>) {
         let late = self.has_passed(index);
+        self.received += 1;
         let newer = header.fixed.timestamp.wrapping_sub(self.head.timestamp).cast_signed() > 0;
         self.overtaking = if late && newer { self.overtaking + 1 } else { 0 };
         if !late {
@@ -264,7 +269,7 @@ impl<P: Packet> Stream<P> {
     /// A packet is kept for [`Context::retention`]. An equation that still waits may cover it though,
     /// since overlapping repair reaches a whole window further back, and so the latest few stay on.
     fn oldest_is_useless(&self, cx: &Context<P>) -> bool {
-        let expiry = |index| Some(self.window.get(index)?.since + cx.retention());
+        let expiry = |index| Some(self.window.get(index)?.since + cx.timing.retention());
         let Some(expired) = expiry(self.window.front()).filter(|&time| time < cx.now) else {
             return false;
         };
@@ -273,7 +278,7 @@ impl<P: Packet> Stream<P> {
         let later = self.window.front() + (4 * cx.widest_span).min(EXTRA_PACKETS) as Index;
         !wanted
             || expiry(later).is_some_and(|time| time < cx.now)
-            || expired + (LIFE * cx.retention()).max(EXTRA_TIME) < cx.now
+            || expired + (LIFE * cx.timing.retention()).max(EXTRA_TIME) < cx.now
     }
 
     /// Lets go of those of these packets that have been emitted, and keeps their slots.
@@ -304,7 +309,7 @@ impl<P: Packet> Stream<P> {
         if let Some(slot) = self.window.pop_front(cx) {
             // The window's length shows the packet rate.
             let by_time =
-                self.window.len().saturating_mul((HISTORY_TIME / cx.retention()) as usize);
+                self.window.len().saturating_mul((HISTORY_TIME / cx.timing.retention()) as usize);
             while self.history.len() >= by_time.clamp(HISTORY, LONG_HISTORY) {
                 self.history.pop_front();
             }
@@ -312,7 +317,6 @@ impl<P: Packet> Stream<P> {
                 fingerprint: slot.fingerprint,
                 timestamp: slot.head.timestamp(),
             });
-            slot.packet.into_iter().for_each(|packet| packet.recycle(&mut cx.spares));
         }
     }
 

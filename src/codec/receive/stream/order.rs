@@ -82,7 +82,7 @@ impl<P: Packet> Release<P> for Stream<P> {
             if (self.delivery.ordered || slot.state == SlotState::Cut)
                 && let Some(packet) = &mut slot.packet
             {
-                let mut packet = packet.part_with(&mut cx.spares);
+                let mut packet = packet.clone();
                 if order.shift != 0 {
                     packet.overwrite(2, &order.seq(index).to_be_bytes());
                 }

@@ -16,6 +16,7 @@ use crate::codec::limits;
 use crate::codec::packet::Packet;
 use crate::codec::rtp::{Header, Index, PacketId, RecoveryFields};
 use crate::codec::time::Nanos;
+use crate::codec::timing::Timer;
 
 /// Never names another stream, even after its own has gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -129,7 +130,7 @@ impl<P: Packet> Streams<P> {
             let protected = stream.awaited != Index::MIN;
             protected
                 && index >= stream.awaited
-                && missed.is_some_and(|since| since + cx.window > cx.now)
+                && missed.is_some_and(|since| since + cx.timing.window > cx.now)
         };
         let mut streams = self.iter().filter(|stream| ssrc.is_none_or(|ssrc| ssrc == stream.ssrc));
         !self.delivery.renumber && streams.any(expects)
@@ -279,7 +280,7 @@ impl<P: Packet> Streams<P> {
         self.sorted.insert(at, (stream.ssrc, id));
 
         self.places[place] = Some((self.serial, stream));
-        cx.wake_at(cx.now + cx.retention());
+        cx.wake_at(Timer::Expire, cx.now + cx.timing.retention());
         id
     }
 
@@ -303,13 +304,18 @@ impl<P: Packet> Streams<P> {
             }
             stream.window.shrink();
             let idle = limits::STREAM_IDLE / if stream.is_retired() { 4 } else { 1 };
-            if stream.window.len() == 0 && stream.last_seen + idle.max(cx.retention()) < cx.now {
+            if stream.window.len() == 0
+                && stream.last_seen + idle.max(cx.timing.retention()) < cx.now
+            {
                 self.remove(id.place as usize, cx);
                 at -= 1;
             }
         }
         if !self.sorted.is_empty() {
-            cx.wake_at(cx.now + cx.retention().max(limits::STREAM_IDLE / 100));
+            cx.wake_at(
+                Timer::Expire,
+                cx.now + cx.timing.retention().max(limits::STREAM_IDLE / 100),
+            );
         }
     }
 

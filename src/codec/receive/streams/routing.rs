@@ -92,8 +92,10 @@ impl<P: Packet> Streams<P> {
         let mut stream = Stream::new(first, self.delivery, cx.now);
         if let Some((id, old)) = near.and_then(|id| Some((id, &*self.get_mut(id)?))) {
             let shift = Index::from(first.seq) - old.index(first.seq);
-            stream.ambiguous =
-                Some((old.window.front() + shift..old.window.end() + shift, cx.now + cx.window));
+            stream.ambiguous = Some((
+                old.window.front() + shift..old.window.end() + shift,
+                cx.now + cx.timing.window,
+            ));
             // A rival's rival challenges the same stream.
             let of = if let Standing::Rival { of, .. } = old.standing { of } else { id };
             stream.standing = Standing::Rival { of, outlasted: 0 };
@@ -156,7 +158,7 @@ impl<P: Packet> Streams<P> {
         let is_rival = |stream: &Stream<P>| matches!(stream.standing, Standing::Rival { .. });
         if self
             .of(ssrc)
-            .any(|(_, stream)| is_rival(stream) && stream.last_seen + cx.window > cx.now)
+            .any(|(_, stream)| is_rival(stream) && stream.last_seen + cx.timing.window > cx.now)
         {
             return None;
         }
@@ -187,7 +189,8 @@ impl<P: Packet> Streams<P> {
     /// Repair packets may come before all media, but they never displace it, and those far from a
     /// stream that is flowing are stale.
     fn open_for_repair(&mut self, ssrc: u32, seq: u16, cx: &mut Context<P>) -> Option<StreamId> {
-        let flowing = |s: &Stream<P>| s.last_media.is_some_and(|t| t + cx.retention() > cx.now);
+        let flowing =
+            |s: &Stream<P>| s.last_media.is_some_and(|t| t + cx.timing.retention() > cx.now);
         if self.of(ssrc).any(|(_, stream)| flowing(stream)) {
             return None;
         }

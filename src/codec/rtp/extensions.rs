@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::packet::{Bytes, Packet};
-use super::rtp::{self, FIXED_LENGTH, FixedHeader};
+use crate::codec::packet::{Bytes, Packet};
+use crate::codec::rtp::{self, FIXED_LENGTH, FixedHeader};
 
 /// The length of a 64-bit NTP time, which `rtpsession` fills in (RFC 6051).
 pub const NTP_LENGTH: usize = 8;

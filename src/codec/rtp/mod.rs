@@ -7,6 +7,10 @@
 //! :                  CSRC list, header extension                  :
 //! ```
 
+pub mod extensions;
+pub mod red;
+pub mod rtcp;
+
 use std::fmt;
 use std::ops::Range;
 
@@ -108,7 +112,6 @@ pub struct PacketName {
 }
 
 impl PacketName {
-    #[cold]
     pub fn of(packet: &impl Packet) -> Self {
         packet.read(|bytes| Self { header: FixedHeader::parse(bytes), length: bytes.len() })
     }
