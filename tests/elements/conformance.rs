@@ -1,4 +1,4 @@
-//! Rules of the four texts that no other test shows. docs/conformance.md lists them all.
+//! Rules of the four texts that no other test shows. tests/conformance.md lists them all.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -38,7 +38,7 @@ fn every_test_that_the_page_names_exists() {
             .collect::<String>()
     };
     let all = ["tests/elements", "tests/elements/scenarios"].map(sources).concat();
-    let rows = include_str!("../../docs/conformance.md")
+    let rows = include_str!("../conformance.md")
         .lines()
         .filter(|line| line.starts_with("| ") && !line.starts_with("| Section"));
     for row in rows {
@@ -50,10 +50,7 @@ fn every_test_that_the_page_names_exists() {
             .filter(|name| name.contains('_') && !name.contains(['=', '%']))
             .collect();
         assert!(tests.iter().all(|name| all.contains(&format!("fn {name}("))), "{row}");
-        assert!(
-            !tests.is_empty() || shown.starts_with("Deviation:") || shown.starts_with("Left to"),
-            "{row}"
-        );
+        assert!(!tests.is_empty(), "{row}");
     }
 }
 

@@ -1,5 +1,6 @@
 //! The docs say what the elements do: the reference is generated, and the recipes are run.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use gst::glib;
@@ -11,6 +12,8 @@ use crate::support::rig::make;
 
 const SERVER: &str = "examples/rtsp_server.py";
 const REFERENCE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/elements.md");
+/// The elements that belong to no pair.
+const OTHERS: &[&str] = &["rtpfecbin", "rtpfecpay"];
 
 fn cells(spec: &glib::ParamSpec) -> String {
     let (value, mut blurb) = (spec.default_value(), spec.blurb().unwrap().to_owned());
@@ -28,58 +31,62 @@ fn cells(spec: &glib::ParamSpec) -> String {
     format!("| `{}` | {default} | {} |", spec.name(), blurb.replace('*', "\\*"))
 }
 
+/// What an element is for, and its pads.
+fn introduction(element: &gst::Element) -> String {
+    let factory = element.factory().unwrap();
+    let (about, usage) = factory.description().split_once(": ").unwrap();
+    let mut pads: Vec<_> = (element.pad_template_list().iter())
+        .map(|pad| format!("`{}`", pad.name_template()))
+        .collect();
+    pads.sort();
+    let pads = if pads.is_empty() { "none".into() } else { pads.join(", ") };
+    format!("- `{}`: {about}: `{usage}`. Pads: {pads}.\n", factory.name())
+}
+
+/// Each property stands once, under the elements that share it.
 fn reference() -> String {
-    let elements = ["rtpfec", "ulpfec", "flexfec", "raptorfec"]
-        .map(|pair| ["enc", "dec"].map(|side| make(&format!("{pair}{side}"))));
-    let rows = |element: &gst::Element| {
-        let mut rows: Vec<_> = element
-            .list_properties()
-            .iter()
-            .filter(|spec| spec.owner_type() == element.type_())
-            .map(cells)
-            .collect();
-        rows.sort();
-        rows
+    let rows = |name: &str| -> BTreeSet<_> {
+        let element = make(name);
+        let specs = element.list_properties();
+        specs.iter().filter(|spec| spec.owner_type() == element.type_()).map(cells).collect()
     };
-    let common = |side: usize| -> Vec<_> {
-        rows(&elements[0][side])
-            .into_iter()
-            .filter(|row| elements.iter().all(|pair| rows(&pair[side]).contains(row)))
-            .collect()
+    let shared = |names: &[String]| {
+        names.iter().map(|name| rows(name)).reduce(|all, more| &all & &more).unwrap()
     };
-    let table = |rows: &[String]| {
-        format!("| Property | Default | Meaning |\n|---|---|---|\n{}\n", rows.join("\n"))
+    let named = |pairs: &[&str], sides: &[&str]| -> Vec<_> {
+        pairs.iter().flat_map(|pair| sides.iter().map(move |side| [*pair, side].concat())).collect()
     };
+    let (pairs, both) = (["rtpfec", "ulpfec", "flexfec", "raptorfec"], ["enc", "dec"]);
+    let mut groups = vec![
+        ("All encoders and decoders".to_owned(), named(&pairs, &both)),
+        ("All encoders".to_owned(), named(&pairs, &["enc"])),
+        ("All decoders".to_owned(), named(&pairs, &["dec"])),
+    ];
+    let mut group = |names: Vec<String>| groups.push((names.join(" and "), names));
+    group(named(&["ulpfec", "flexfec"], &["enc"]));
+    for pair in pairs {
+        [&both[..], &["enc"], &["dec"]].iter().for_each(|sides| group(named(&[pair], sides)));
+    }
+    OTHERS.iter().for_each(|name| group(vec![name.to_string()]));
 
     let mut text = String::from(
         "# Elements\n\n<!-- Generated from the elements: UPDATE_DOCS=1 scripts/test the_reference -->\n\n\
-         Properties can change while playing; a change that cannot work is refused with a warning. \
-         [Behaviour](behaviour.md) has the pads' routing, timing and counters.\n",
+         Properties can change while playing. [Behaviour](behaviour.md) has the routing, timing and counters.\n\n",
     );
-    for (side, title) in ["All encoders", "All decoders"].into_iter().enumerate() {
-        write!(text, "\n## {title}\n\n{}", table(&common(side))).unwrap();
+    for name in named(&pairs, &both).iter().map(String::as_str).chain(OTHERS.iter().copied()) {
+        text += &introduction(&make(name));
     }
-    let hosts = ["rtpfecbin", "rtpfecpay"].map(make);
-    let pairs = elements.iter().flat_map(|pair| pair.iter().enumerate());
-    for (side, element) in pairs.chain(hosts.iter().map(|host| (0, host))) {
-        let (factory, mut own) = (element.factory().unwrap(), rows(element));
-        own.retain(|row| !common(side).contains(row));
-        let pad = |pad: &gst::PadTemplate| {
-            format!("`{}` ({:?}, {:?})", pad.name_template(), pad.direction(), pad.presence())
-                .to_lowercase()
-        };
-        let mut pads: Vec<_> = element.pad_template_list().iter().map(pad).collect();
-        pads.sort();
-        pads.extend(pads.is_empty().then(|| "none".into()));
-        let (about, usage) = factory.description().split_once(": ").unwrap();
-        write!(
-            text,
-            "\n## {}\n\n{about}: `{usage}`\n\nPads: {}.\n\n{}",
-            factory.name(),
-            pads.join(", "),
-            table(&own)
-        )
-        .unwrap();
+    let mut listed = BTreeSet::new();
+    for (title, names) in groups {
+        let mut own = shared(&names);
+        own.retain(|row| {
+            names.iter().filter(|name| listed.insert((name.to_string(), row.clone()))).count() > 0
+        });
+        if !own.is_empty() {
+            write!(text, "\n## {title}\n\n| Property | Default | Meaning |\n|---|---|---|\n")
+                .unwrap();
+            own.iter().for_each(|row| writeln!(text, "{row}").unwrap());
+        }
     }
     text
 }
