@@ -24,6 +24,8 @@
 pub mod codec;
 #[doc(hidden)]
 pub mod sdp;
+#[doc(hidden)]
+pub use element::with_jobs_inline;
 
 mod element;
 mod flexfec;

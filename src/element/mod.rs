@@ -16,6 +16,7 @@ mod base;
 mod buffer;
 mod decoder;
 mod encoder;
+mod inline;
 pub mod log;
 mod output;
 pub mod settings;
@@ -27,6 +28,7 @@ mod workers;
 pub use base::{ElementClass, FecBase, Fields};
 pub use decoder::{DecoderClass, FecDecoder};
 pub use encoder::{EncoderClass, FecEncoder};
+pub use inline::with_jobs_inline;
 pub use settings::{SettingError, Settings, SignalledValues};
 pub(crate) use subclass::define_element;
 

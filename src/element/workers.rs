@@ -61,8 +61,9 @@ fn lock() -> Guard {
 
 /// Has a shared thread do `job`, which may block for as long as it likes.
 pub fn submit(job: impl FnOnce() + Send + 'static) {
+    let Some(job) = super::inline::divert(Box::new(job)) else { return };
     let mut pool = lock();
-    pool.jobs.push_back((Box::new(job), Instant::now()));
+    pool.jobs.push_back((job, Instant::now()));
     unlock(pool);
 }
 

@@ -23,6 +23,7 @@ mod scenarios;
 mod sdp;
 mod settings;
 mod sliding;
+mod two_way;
 mod ulpfec;
 
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! The seeded network emulator.
+//! Seeded chance, and a network that has no time: it counts packets. [`super::Way`] has one in time.
 
 /// SplitMix64: the same numbers for a seed on every platform and in every release.
 #[derive(Clone, Debug)]
@@ -16,8 +16,18 @@ impl Rng {
         (self.next() % bound as u64) as usize
     }
 
+    /// From 0 to just below 1.
+    fn fraction(&mut self) -> f64 {
+        (self.next() >> 11) as f64 / (1u64 << 53) as f64
+    }
+
     pub fn chance(&mut self, probability: f64) -> bool {
-        ((self.next() >> 11) as f64) < probability * (1u64 << 53) as f64
+        self.fraction() < probability
+    }
+
+    /// The time until something that has no memory happens.
+    pub fn exponential(&mut self, mean: f64) -> u64 {
+        (-mean * (1.0 - self.fraction()).ln()).ceil() as u64
     }
 
     pub fn pick<T: Clone>(&mut self, choices: &[T]) -> T {

@@ -9,11 +9,15 @@ pub mod link;
 pub mod media;
 pub mod rig;
 pub mod trace;
+pub mod two_way;
 pub mod ulpfec_peer;
+pub mod way;
 
 pub use link::{Link, Loss, Rng};
 pub use media::Media;
 pub use rig::{Packet, Rig};
+pub use two_way::TwoWay;
+pub use way::Way;
 
 /// Starts GStreamer with these elements and the Raptor peer.
 pub fn init() {
