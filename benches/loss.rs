@@ -10,6 +10,7 @@ use gst::prelude::*;
 use gstrtpfec::codec::math::solver::Solver;
 use gstrtpfec::codec::raptor::{Fountain, Path, PlainBlock};
 use support::rig::MAIN;
+use support::table::print_line;
 use support::trace::{self, CAPS, Outcome};
 use support::{Link, Packet, Rig, Rng, ulpfec_peer};
 
@@ -28,10 +29,10 @@ fn main() {
 }
 
 fn traces() {
-    println!(
+    print_line!(
         "| Trace | Encoder | Missing: 5 % | 10 % | 5 % in bursts | Wait, ms | Repair packets | Bytes |"
     );
-    println!("|---|---|---|---|---|---|---|---|");
+    print_line!("|---|---|---|---|---|---|---|---|");
     for (name, _) in trace::TRACES {
         let media = trace::stream(name, PACKETS);
         let encode = |encoder: &str| Rig::new(encoder).caps(CAPS).run(&media);
@@ -45,7 +46,7 @@ fn traces() {
             };
             let ([(a, wait), (b, _), (c, _)], (packets, bytes)) =
                 (LINKS.map(mean), trace::overhead(&media, sent));
-            println!(
+            print_line!(
                 "| {name} | `{encoder}` | {a:.0} | {b:.0} | {c:.0} | {wait:.0} | {packets:.1} % | {bytes:.0} % |"
             );
         };
@@ -109,7 +110,7 @@ fn raptorq_peer(media: &[Packet]) -> (String, Vec<Packet>, gst::Caps) {
 
 /// As RFC 6330 section 5.8 has it: K symbols and some spare, with ESIs picked at random.
 fn spare_symbols() {
-    println!(
+    print_line!(
         "\n| Code | K | Trials | Fails with 0 spare | 1 spare | 2 spare |\n|---|---|---|---|---|---|"
     );
     for (fountain, k, trials) in [
@@ -140,6 +141,6 @@ fn spare_symbols() {
         }
         let cells =
             failures.map(|count| format!("{:.1e} ({count})", f64::from(count) / f64::from(trials)));
-        println!("| {fountain:?} | {k} | {trials} | {} |", cells.join(" | "));
+        print_line!("| {fountain:?} | {k} | {trials} | {} |", cells.join(" | "));
     }
 }

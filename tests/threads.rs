@@ -96,6 +96,7 @@ fn all_elements() {
         None,
     )];
     for (pair, both, shape) in [
+        ("rtpfec", "", "overlap=false"),
         ("flexfec", "", "l=3"),
         ("ulpfec", "", "top=2d"),
         ("raptorfec", "", "pacing=true"),

@@ -1,13 +1,14 @@
 //! What ten times as much of something costs, and whether memory stays flat.
 
 use crate::driver::{Job, Workload, measure};
+use crate::support::table::print_line;
 use crate::support::{self, Loss, Media, Rig};
 
 pub const PAIRS: [&str; 3] = ["flexfec", "ulpfec", "raptorfec"];
 
 pub fn time() {
     let base = Workload { packets: 100_000, ..Workload::VIDEO };
-    println!(
+    print_line!(
         "| Time a packet, encoder / decoder | 10x rate | 10x window | 10x grid | 10x SSRCs |\n|---|---|---|---|---|"
     );
     for (pair, shape, larger) in [
@@ -28,7 +29,7 @@ pub fn time() {
             let [a, b, c, d] = measure([&enc, &encoder, &dec, &decoder]);
             format!("{:.2} / {:.2}", a / b, c / d)
         };
-        println!(
+        print_line!(
             "| {pair} {shape} | {} | {} | {} | {} |",
             ratio(jobs(shape, "", Workload { spacing: base.spacing / 10, ..base })),
             ratio(jobs(shape, "repair-window=2000", base)),
@@ -39,7 +40,7 @@ pub fn time() {
 }
 
 pub fn memory() {
-    println!(
+    print_line!(
         "| Resident memory beyond the start, KiB | After 1 million packets | After 10 million | Twice the window, plus 1 MiB |\n|---|---|---|---|"
     );
     for pair in PAIRS {
@@ -67,5 +68,5 @@ pub fn memory_of(pair: &str) {
     let (rigs, mut media) = (start(), sender());
     let [early, late] =
         [40_000, 360_000].map(|frames| send(&rigs, &mut media, frames).saturating_sub(before));
-    println!("| {pair} | {early} | {late} | {} |", 2 * 400 * 1212 / 1024 + 1024);
+    print_line!("| {pair} | {early} | {late} | {} |", 2 * 400 * 1212 / 1024 + 1024);
 }

@@ -7,6 +7,7 @@ use gstrtpfec::codec::math::kernel::{ALIGNMENT, Kernel};
 use gstrtpfec::codec::raptor::{Fountain, Path, PlainBlock};
 
 use crate::support::Rng;
+use crate::support::table::print_line;
 
 const SYMBOL: usize = 1216;
 
@@ -24,21 +25,21 @@ pub fn beside_memcpy() {
     let mut storage = Rng(1).bytes(6 * SYMBOL + ALIGNMENT);
     let start = storage.as_ptr().align_offset(ALIGNMENT);
     let (source, rows) = storage[start..].split_at_mut(SYMBOL);
-    println!("| ns for {SYMBOL} bytes | XOR | Multiply-add, each of 5 rows |\n|---|---|---|");
+    print_line!("| ns for {SYMBOL} bytes | XOR | Multiply-add, each of 5 rows |\n|---|---|---|");
     let copy = time(100_000, || black_box(&mut rows[..SYMBOL]).copy_from_slice(black_box(source)));
-    println!("| memcpy | {copy:.1} | |");
+    print_line!("| memcpy | {copy:.1} | |");
     for kernel in Kernel::available() {
         let xor = time(100_000, || kernel.xor(black_box(&mut rows[..SYMBOL]), source));
         let mul_add = time(10_000, || {
             kernel.mul_add(black_box(rows), SYMBOL, &[(&[2, 71, 133, 200, 9], source)])
         });
-        println!("| {} | {xor:.1} | {:.1} |", kernel.name(), mul_add / 5.0);
+        print_line!("| {} | {xor:.1} | {:.1} |", kernel.name(), mul_add / 5.0);
     }
 }
 
 /// Rows cost in proportion to the repair symbols, and the crates do not: where do they cross?
 pub fn switch() {
-    println!(
+    print_line!(
         "| Code | K | Rows, ns a packet and repair symbol | Crate, ns a packet | Equal at, repair symbols |\n|---|---|---|---|---|"
     );
     for (fountain, k) in [
@@ -59,6 +60,6 @@ pub fn switch() {
             }) / f64::from(k)
         };
         let (rows, whole) = (cost(Path::Rows) / 100.0, cost(Path::Crate));
-        println!("| {fountain:?} | {k} | {rows:.1} | {whole:.0} | {:.0} |", whole / rows);
+        print_line!("| {fountain:?} | {k} | {rows:.1} | {whole:.0} | {:.0} |", whole / rows);
     }
 }

@@ -1,5 +1,6 @@
 //! What a pair costs in a playing pipeline, on the system clock and in real time.
 
+use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -7,14 +8,17 @@ use std::time::{Duration, Instant};
 use cpu_time::ProcessTime;
 use gst::prelude::*;
 
+use crate::support::table::print_line;
 use crate::support::{self, Loss, Rng};
 
 const LOSS: f64 = 0.05;
 const SETTLING: Duration = Duration::from_secs(2);
-/// The figure is the median of these spans, of a second each.
-const SPANS: usize = 5;
-/// The chains take turns, and the best round of each counts, so that a busy minute favours none.
-const ROUNDS: usize = 3;
+/// A round's figure is the median of these spans, of a second each.
+const SPANS: usize = 3;
+/// The chains take turns, so that a busy minute favours none.
+const ROUNDS: usize = 5;
+/// By the median of the rounds, the peer has to take so many times the CPU of each pair.
+const FLOOR: f64 = 2.0;
 
 struct Load {
     name: &'static str,
@@ -49,66 +53,101 @@ const LOADS: [Load; 3] = [
     },
 ];
 
-/// What comes before the loss, and what comes after it. The first two are the baseline and the peer.
-const CHAINS: [[&str; 2]; 5] = [
+const BASELINE: usize = 0;
+const PEER: usize = 1;
+
+/// What comes before the loss, and what comes after it.
+const CHAINS: [[&str; 2]; 6] = [
     ["identity", "identity"],
     [
         "rtpulpfecenc percentage=20 multipacket=true pt=122",
         "rtpstorage name=storage size-time=400000000 ! rtpjitterbuffer do-lost=true ! rtpulpfecdec pt=122",
     ],
+    ["ulpfecenc percentage=20", "ulpfecdec"],
     ["flexfecenc percentage=20", "flexfecdec"],
     ["raptorfecenc", "raptorfecdec"],
     ["rtpfecenc", "rtpfecdec"],
 ];
 
+/// What one chain has measured in one round.
+struct Figures {
+    /// CPU time for each packet.
+    nanos: f64,
+    repaired: f64,
+    delay: f64,
+    memory: f64,
+    threads: f64,
+}
+
+/// Of one figure, over the rounds.
+struct Spread {
+    least: f64,
+    median: f64,
+    most: f64,
+}
+
+impl Spread {
+    fn of(figures: impl Iterator<Item = f64>) -> Self {
+        let mut all: Vec<_> = figures.collect();
+        all.sort_by(f64::total_cmp);
+        Self { least: all[0], median: all[all.len() / 2], most: all[all.len() - 1] }
+    }
+}
+
+impl fmt::Display for Spread {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:.1} ({:.1} to {:.1})", self.median, self.least, self.most)
+    }
+}
+
 pub fn cpu() {
-    println!(
+    print_line!(
         "| Load | Encoder | CPU a packet, us | Times less | Repaired, % | Mean delay, ms | KiB a chain | Threads |\n\
          |---|---|---|---|---|---|---|---|"
     );
+    let mut below = Vec::new();
     for (at, load) in LOADS.iter().enumerate() {
-        let [baseline, rows @ ..] = best_rounds(at);
-        for ([encoder, _], [nanos, repaired, delay, memory, threads]) in
-            CHAINS[1..].iter().zip(rows)
-        {
+        let round = |()| std::array::from_fn(|chain| in_own_process(at, chain));
+        let rounds: [[Figures; CHAINS.len()]; ROUNDS] = [(); ROUNDS].map(round);
+        let over =
+            |figure: &dyn Fn(&[Figures]) -> f64| Spread::of(rounds.iter().map(|r| figure(r)));
+        let cost = |round: &[Figures], chain: usize| round[chain].nanos - round[BASELINE].nanos;
+        for (chain, [encoder, _]) in CHAINS.iter().enumerate().skip(PEER) {
+            let encoder = encoder.split(" multipacket").next().unwrap();
+            let repaired = over(&|round| round[chain].repaired).median;
             // The peer mends few losses in frames of hundreds of packets.
-            let least = if encoder.starts_with("rtpulpfec") { 2.0 } else { 25.0 };
+            let least = if chain == PEER { 2.0 } else { 25.0 };
             assert!(repaired > least, "{encoder} repairs {repaired:.0} % of the loss");
-            let (cost, peer) = (nanos - baseline[0], rows[0][0] - baseline[0]);
-            println!(
-                "| {} | `{}` | {:.2} | {:.1} | {repaired:.0} | {delay:.1} | {:.0} | {threads} |",
+            let times_less = over(&|round| cost(round, PEER) / cost(round, chain));
+            if chain != PEER && times_less.median < FLOOR {
+                below.push(format!("`{encoder}` with {}", load.name));
+            }
+            print_line!(
+                "| {} | `{encoder}` | {} | {} | {repaired:.0} | {:.1} | {:.0} | {} |",
                 load.name,
-                encoder.split(" multipacket").next().unwrap(),
-                cost / 1000.0,
-                peer / cost,
-                memory - baseline[3]
+                over(&|round| cost(round, chain) / 1000.0),
+                if chain == PEER { String::new() } else { times_less.to_string() },
+                over(&|round| round[chain].delay).median,
+                over(&|round| round[chain].memory - round[BASELINE].memory).median,
+                over(&|round| round[chain].threads).median,
             );
         }
     }
+    let verdict =
+        if below.is_empty() { "met".into() } else { format!("missed by {}", below.join(", ")) };
+    print_line!(
+        "\nMedians of {ROUNDS} rounds, with their ranges. The floor of {FLOOR} times less is {verdict}."
+    );
 }
 
-/// For each chain, the figures of the round in which it took the least CPU.
-fn best_rounds(load: usize) -> [[f64; 5]; CHAINS.len()] {
-    let mut best = [[f64::INFINITY; 5]; CHAINS.len()];
-    for chain in (0..ROUNDS).flat_map(|_| 0..CHAINS.len()) {
-        let figures = in_own_process(load, chain);
-        if figures[0] < best[chain][0] {
-            best[chain] = figures;
-        }
-    }
-    best
-}
-
-fn in_own_process(load: usize, chain: usize) -> [f64; 5] {
+fn in_own_process(load: usize, chain: usize) -> Figures {
     let output = crate::child(&["live", &load.to_string(), &chain.to_string()]).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let figures = String::from_utf8(output.stdout).unwrap();
-    figures
-        .split_whitespace()
-        .map(|figure| figure.parse().unwrap())
-        .collect::<Vec<_>>()
-        .try_into()
-        .unwrap()
+    let printed = String::from_utf8(output.stdout).unwrap();
+    let figures: Vec<_> =
+        printed.split_whitespace().map(|figure| figure.parse().unwrap()).collect();
+    let [nanos, repaired, delay, memory, threads] = figures[..] else { panic!("{printed}") };
+    Figures { nanos, repaired, delay, memory, threads }
 }
 
 #[derive(Default)]
@@ -229,7 +268,7 @@ pub fn measure(load: usize, chain: usize) {
     spans.sort_by(f64::total_cmp);
 
     let lost = LOSS * f64::from(frames * load.packets_a_frame) * load.chains as f64;
-    println!(
+    print_line!(
         "{} {} {} {} {threads}",
         spans[SPANS / 2],
         100.0 * chains.iter().map(Chain::recovered).sum::<u64>() as f64 / lost,

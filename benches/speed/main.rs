@@ -15,6 +15,7 @@ mod traces;
 use std::process::Command;
 
 use gstrtpfec::codec::math::kernel::Kernel;
+use support::table::print_line;
 
 const SECTIONS: [(&str, fn()); 10] = [
     ("live", live::cpu),
@@ -61,10 +62,10 @@ fn main() {
         .lines()
         .find_map(|line| line.strip_prefix("model name")?.split_once(": "))
         .map_or("unknown CPU", |line| line.1);
-    println!("{cpu}, {}, kernel {}", gst::version_string(), Kernel::active().name());
+    print_line!("{cpu}, {}, kernel {}", gst::version_string(), Kernel::active().name());
     for (name, section) in SECTIONS {
         if arguments.is_empty() || arguments.iter().any(|argument| argument == name) {
-            println!("\n## {name}\n");
+            print_line!("\n## {name}\n");
             section();
         }
     }

@@ -3,6 +3,7 @@
 use gstrtpfec::codec::math::kernel::{self, Kernel};
 
 use crate::driver::{Job, Shape, Workload, measure};
+use crate::support::table::print_line;
 use crate::support::ulpfec_peer;
 
 struct Side {
@@ -66,10 +67,10 @@ fn matches(size: usize) -> [Match; 5] {
 }
 
 fn compare(matches: &[Match], workload: Workload) {
-    println!(
+    print_line!(
         "| Ours / peer | Encoder, ns | Faster by | Decoder, ns | Faster by | Losses repaired |"
     );
-    println!("|---|---|---|---|---|---|");
+    print_line!("|---|---|---|---|---|---|");
     for Match { name, ours, peer } in matches {
         let jobs = [
             ours.encoder(workload),
@@ -80,7 +81,7 @@ fn compare(matches: &[Match], workload: Workload) {
         let repaired = [&jobs[2], &jobs[3]].map(|job| 100.0 * job.repaired());
         assert!(repaired.iter().all(|&share| share > 60.0), "{name} repaired only {repaired:?} %");
         let [a, b, c, d] = measure(jobs.each_ref());
-        println!(
+        print_line!(
             "| {name} | {a:.0} / {b:.0} | {:.2}x | {c:.0} / {d:.0} | {:.2}x | {:.0} / {:.0} % |",
             b / a,
             d / c,
@@ -93,14 +94,14 @@ fn compare(matches: &[Match], workload: Workload) {
 pub fn cpu() {
     compare(&matches(1212), Workload::VIDEO);
     let [floor] = measure([&Job::encoder("identity", &[], Workload::VIDEO)]);
-    println!("\n`identity`, the floor: {floor:.0} ns");
+    print_line!("\n`identity`, the floor: {floor:.0} ns");
 }
 
 pub fn shapes() {
-    println!(
+    print_line!(
         "| Ours, ns | Encoder | Two memories | Lists of those | Decoder | Lists | Ordered | Ordered / not |"
     );
-    println!("|---|---|---|---|---|---|---|---|");
+    print_line!("|---|---|---|---|---|---|---|---|");
     for Match { name, ours, .. } in &matches(1212)[..3] {
         let [encoder, decoder] = &ours.elements;
         let (enc, dec) = (ours.encoder(Workload::VIDEO), ours.decoder(Workload::VIDEO));
@@ -110,22 +111,24 @@ pub fn shapes() {
         let ordered = dec.with(&decoder.replace("ordered=false", ""));
         let [a, b, c, d, e, f] = measure([&enc, &split, &lists, &dec, &muxed, &ordered]);
         let name = name.split(" / ").next().unwrap();
-        println!(
+        print_line!(
             "| {name} | {a:.0} | {b:.0} | {c:.0} | {d:.0} | {e:.0} | {f:.0} | {:.2}x |",
             f / d
         );
     }
-    println!("\nAudio, 100 bytes a packet:\n");
+    print_line!("\nAudio, 100 bytes a packet:\n");
     compare(&matches(100)[..3], Workload { size: 100, ..Workload::VIDEO });
 }
 
 pub fn tail() {
-    println!("| Ours / peer | Encoder push, 99.9th percentile, us | Decoder push |\n|---|---|---|");
+    print_line!(
+        "| Ours / peer | Encoder push, 99.9th percentile, us | Decoder push |\n|---|---|---|"
+    );
     for Match { name, ours, peer } in matches(1212) {
         let micros = |job: Job| job.tail().as_secs_f64() * 1e6;
         let [a, b] = [&ours, &peer].map(|side| micros(side.encoder(Workload::VIDEO)));
         let [c, d] = [&ours, &peer].map(|side| micros(side.decoder(Workload::VIDEO)));
-        println!("| {name} | {a:.1} / {b:.1} | {c:.1} / {d:.1} |");
+        print_line!("| {name} | {a:.1} / {b:.1} | {c:.1} / {d:.1} |");
     }
 }
 
@@ -145,7 +148,7 @@ pub fn without_gfni() {
 }
 
 pub fn raptor_alone() {
-    println!("With the kernel {}:\n", Kernel::active().name());
+    print_line!("With the kernel {}:\n", Kernel::active().name());
     compare(&[raptor(25, 5, 1212)], Workload::VIDEO);
 }
 
@@ -159,5 +162,8 @@ pub fn profile(row: usize, side: &str, runs: usize) {
         _ => ours.encoder(Workload::VIDEO).with(""),
     };
     let best = (0..runs).map(|_| job.cpu_time()).min().unwrap_or_default();
-    println!("{} ns a packet, with the driver", best.as_nanos() as usize / Workload::VIDEO.packets);
+    print_line!(
+        "{} ns a packet, with the driver",
+        best.as_nanos() as usize / Workload::VIDEO.packets
+    );
 }

@@ -4,6 +4,7 @@ use cpu_time::ProcessTime;
 use gst::prelude::*;
 
 use crate::support::rig::MAIN;
+use crate::support::table::print_line;
 use crate::support::trace::{self, CAPS};
 use crate::support::{Link, Packet, Rig, ulpfec_peer};
 
@@ -40,10 +41,10 @@ fn pair(encoder: &str, decoder: &str, media: &[Packet]) -> f64 {
 }
 
 pub fn cpu() {
-    println!(
+    print_line!(
         "| Trace | Pair, at 20 % | ns a packet | `rtpulpfec` | At 10x the rate | At 10x the window |"
     );
-    println!("|---|---|---|---|---|---|");
+    print_line!("|---|---|---|---|---|---|");
     for (name, _) in trace::TRACES {
         let media = trace::stream(name, PACKETS);
         let faster: Vec<_> = media
@@ -61,7 +62,7 @@ pub fn cpu() {
                 )
             };
             let (plain, fast, long) = (cost(200, &media), cost(200, &faster), cost(2000, &media));
-            println!(
+            print_line!(
                 "| {name} | `{ours}` | {plain:.0} | {peer:.0} | {:.1}x | {:.1}x |",
                 fast / plain,
                 long / plain

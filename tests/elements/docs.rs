@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
+use std::sync::Mutex;
 
 use gst::glib;
 use gst::prelude::*;
 
-use crate::process::{Receiver, last_stat, real_time, run};
+use crate::process::{Receiver, free_ports, last_stat, real_time, run, side_by_side};
 use crate::scratch;
 use crate::support::rig::make;
 
@@ -102,47 +103,61 @@ fn the_reference_has_not_drifted() {
     );
 }
 
+fn blocks<'a>(section: &'a str, language: &str) -> Vec<&'a str> {
+    let starts = format!("```{language}\n");
+    section.split(&starts).skip(1).map(|block| block.split("```").next().unwrap()).collect()
+}
+
+/// Runs a recipe as it is printed, but in a folder and on UDP ports of its own.
+fn cook(recipe: &str) {
+    // The server's port is not the recipe's to choose.
+    static SERVER_PORT: Mutex<()> = Mutex::new(());
+    let _port = recipe.contains(SERVER).then(|| SERVER_PORT.lock());
+    let (_turn, port) = (real_time(), free_ports());
+    let moved = |text: String, up| text.replace(&format!("{}", 5004 + up), &format!("<port {up}>"));
+    let named = |text: String, up| text.replace(&format!("<port {up}>"), &format!("{}", port + up));
+    let recipe = (0..6).fold((0..6).fold(recipe.to_owned(), moved), named);
+    let folder = scratch(&format!("recipe-{port}"));
+    std::fs::create_dir_all(&folder).unwrap();
+    for sdp in blocks(&recipe, "sdp") {
+        std::fs::write(folder.join("stream.sdp"), sdp).unwrap();
+    }
+
+    // The decoders in an rtpfecbin post no stats, but log them as they stop.
+    let plain = |command: &str| format!("env -C '{}' {command}", folder.display());
+    let logged = |command: &str| plain(&format!("GST_DEBUG=rtpfec:4 {command}"));
+    let [first, second] = blocks(&recipe, "sh")[..] else { panic!("{recipe}") };
+    let output = if let Some(launch) = first.strip_prefix(SERVER) {
+        let server = format!("{}/{SERVER}{launch}", env!("CARGO_MANIFEST_DIR"));
+        let _server = Receiver::until(&server, "Serving ");
+        run(&logged(second))
+    } else {
+        let receiver = Receiver::start(&logged(first));
+        run(&plain(second));
+        receiver.stop()
+    };
+    std::fs::remove_dir_all(folder).unwrap();
+    assert!(
+        last_stat(&output, "recovered") > last_stat(&output, "unrecovered"),
+        "{recipe}\n{output}"
+    );
+    assert!(
+        !output.lines().any(|line| line.starts_with("WARNING") && line.contains("Fec")),
+        "{recipe}\n{output}"
+    );
+}
+
 /// A recipe is a section with two blocks: a command that waits, and then one that runs to its end.
 #[test]
 fn the_recipes_repair_losses_as_printed() {
-    let _turn = real_time();
-    let cook = |section: &str| {
-        let blocks: Vec<_> = section
-            .split("```sh\n")
-            .skip(1)
-            .map(|block| block.split("```").next().unwrap())
-            .collect();
-        let [first, second] = blocks[..] else { return false };
-        // The decoders in an rtpfecbin post no stats, but log them as they stop.
-        let logged = |command: &str| format!("env GST_DEBUG=rtpfec:4 {command}");
-        let output = if let Some(launch) = first.strip_prefix(SERVER) {
-            let server = format!("{}/{SERVER}{launch}", env!("CARGO_MANIFEST_DIR"));
-            let _server = Receiver::until(&server, "Serving ");
-            run(&logged(second))
-        } else {
-            section.split("```sdp\n").skip(1).for_each(|block| {
-                std::fs::write(scratch("stream.sdp"), block.split("```").next().unwrap()).unwrap()
-            });
-            let receiver = Receiver::start(&logged(first));
-            run(second);
-            receiver.stop()
-        };
-        assert!(
-            last_stat(&output, "recovered") > last_stat(&output, "unrecovered"),
-            "{section}\n{output}"
-        );
-        assert!(
-            !output.lines().any(|line| line.starts_with("WARNING") && line.contains("Fec")),
-            "{section}\n{output}"
-        );
-        true
-    };
-    let recipes = include_str!("../../docs/recipes.md");
-    let cooked = recipes.split("\n## ").filter(|section| cook(section)).count();
+    let page = include_str!("../../docs/recipes.md");
+    let mut recipes: Vec<_> =
+        page.split("\n## ").filter(|section| blocks(section, "sh").len() == 2).collect();
     let commands =
-        ["gst-launch-1.0", SERVER].map(|name| recipes.matches(&format!("```sh\n{name}")).count());
-    assert_eq!(2 * cooked, commands.iter().sum::<usize>());
-    assert!(cooked >= 10);
+        ["gst-launch-1.0", SERVER].map(|name| page.matches(&format!("```sh\n{name}")).count());
+    assert_eq!(2 * recipes.len(), commands.iter().sum::<usize>());
+    assert!(recipes.len() >= 10);
     let readme = include_str!("../../README.md");
-    assert!(cook(&readme[readme.find("**UDP:**").unwrap()..readme.find("**RTSP:**").unwrap()]));
+    recipes.push(&readme[readme.find("**UDP:**").unwrap()..readme.find("**RTSP:**").unwrap()]);
+    side_by_side(recipes, cook);
 }

@@ -6,7 +6,7 @@ use gst::DebugLevel::{self, Debug, Info, Log, Warning};
 use gst::prelude::*;
 
 use crate::pairs::each;
-use crate::process::{attempt, real_time};
+use crate::process::attempt;
 use crate::support::{Media, Rig};
 
 /// The lines that name the rig's element while `work` runs.
@@ -30,7 +30,6 @@ fn has(lines: &[(DebugLevel, String)], level: DebugLevel, parts: &[&str]) -> boo
 /// In a process of its own, since levels are global and would slow every other test down.
 #[test]
 fn the_log_tells_what_happened() {
-    let _turn = real_time();
     let this = std::env::current_exe().unwrap();
     if std::env::var_os("LOG_TEST").is_none() {
         let (passed, output) =

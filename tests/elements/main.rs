@@ -9,6 +9,7 @@ mod docs;
 mod examples;
 mod examples_in_specs;
 mod flexfec;
+mod frames;
 mod hosts;
 mod log;
 mod pairs;

@@ -1,9 +1,11 @@
 //! Runs programs as a user would, with the plugin that `scripts/test` has built.
 
 use std::io::{BufRead, BufReader, Read};
+use std::net::UdpSocket;
 use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Condvar, LazyLock, Mutex, Once};
 
 use crate::scratch;
 
@@ -18,14 +20,55 @@ pub fn built(name: &str) -> PathBuf {
     path
 }
 
-/// Tests that run in real time take turns, so as not to starve each other.
-pub fn real_time() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    TURN.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+/// How many more runs in real time there is room for. They mostly wait, so a core serves several.
+static TURNS: LazyLock<(Mutex<usize>, Condvar)> = LazyLock::new(|| {
+    (Mutex::new(3 * std::thread::available_parallelism().map_or(1, usize::from)), Condvar::new())
+});
+
+pub struct Turn;
+
+/// Whatever runs in real time holds a turn, so as not to starve the others. It shares no port and no
+/// file with them. `scripts/test` lists the modules that do so.
+pub fn real_time() -> Turn {
+    *TURNS.1.wait_while(TURNS.0.lock().unwrap(), |free| *free == 0).unwrap() -= 1;
+    Turn
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        *TURNS.0.lock().unwrap() += 1;
+        TURNS.1.notify_one();
+    }
+}
+
+/// Runs each case on a thread of its own, where it can take a turn in [`real_time`].
+pub fn side_by_side<T: Send>(cases: impl IntoIterator<Item = T>, run: impl Fn(T) + Sync) {
+    std::thread::scope(|scope| {
+        for case in cases {
+            scope.spawn(|| run(case));
+        }
+    });
+}
+
+/// An even port of loopback that is free, as are the five above it, and that no other test gets.
+pub fn free_ports() -> u16 {
+    static TRIED: AtomicU32 = AtomicU32::new(0);
+    let is_free = |port: u16| UdpSocket::bind(("127.0.0.1", port)).is_ok();
+    // Another process starts elsewhere.
+    let next = || (std::process::id() % 15 * 100 + TRIED.fetch_add(1, Relaxed)) % 1500;
+    let mut firsts = std::iter::repeat_with(|| 21_000 + 6 * next() as u16);
+    firsts.find(|&first| (first..first + 6).all(is_free)).unwrap()
 }
 
 /// A shell command, with all its output on stdout. The time limit only turns a hang into a failure.
 pub fn shell(script: &str) -> Command {
+    // Programs that start together would each scan all plugins.
+    static SCAN: Once = Once::new();
+    SCAN.call_once(|| drop(with_our_plugin("gst-inspect-1.0 rtpfec").output()));
+    with_our_plugin(script)
+}
+
+fn with_our_plugin(script: &str) -> Command {
     let (library, folder) =
         (format!("libgstrtpfec{}", std::env::consts::DLL_SUFFIX), scratch("plugins"));
     std::fs::create_dir_all(&folder).unwrap();

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use gst::prelude::*;
 
 use crate::pairs::PAIRS;
-use crate::process::real_time;
+use crate::process::{real_time, side_by_side};
 use crate::support::rig::{MAIN, make};
 use crate::support::{Media, Packet, Rig};
 
@@ -102,7 +102,7 @@ fn in_the_aux_slots_a_repaired_packet_is_not_requested_again() {
     const RTX: &str = "payload-type-map=map,96=(uint)97";
     // Three losses that FEC repairs, and a burst that is beyond it.
     const LOST: [u16; 13] = [30, 61, 92, 150, 151, 152, 153, 154, 155, 156, 157, 158, 159];
-    for pair in ["flexfec", "ulpfec", "raptorfec"] {
+    side_by_side(["flexfec", "ulpfec", "raptorfec"], |pair| {
         let heard = call(&LOST, |sender, receiver| {
             let chains = [
                 format!("{pair}enc ! rtprtxsend {RTX}"),
@@ -127,19 +127,19 @@ fn in_the_aux_slots_a_repaired_packet_is_not_requested_again() {
             "{pair}: {:?}",
             heard.requested
         );
-    }
+    });
 }
 
 #[test]
 fn in_the_late_slot_a_decoder_passes_the_media_on() {
-    for pair in ["flexfec", "ulpfec", "raptorfec"] {
+    side_by_side(["flexfec", "ulpfec", "raptorfec"], |pair| {
         let heard = call(&[30], |_, receiver| {
             receiver.connect("request-fec-decoder", false, move |_| {
                 Some(make(&format!("{pair}dec ordered=false")).to_value())
             });
         });
         assert!(heard.played.into_iter().eq((0..400).filter(|&seq| seq != 30)), "{pair}");
-    }
+    });
 }
 
 #[test]

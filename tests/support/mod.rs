@@ -1,6 +1,6 @@
 //! What the tests, benchmarks and examples share. Each uses only a part.
 
-#![allow(dead_code, unused_imports)]
+#![allow(dead_code, unused_imports, unused_macros)]
 
 pub mod capture;
 pub mod clock;
@@ -8,6 +8,7 @@ pub mod gate;
 pub mod link;
 pub mod media;
 pub mod rig;
+pub mod table;
 pub mod trace;
 pub mod two_way;
 pub mod ulpfec_peer;

@@ -14,6 +14,7 @@ use gst::prelude::*;
 use gstrtpfec::codec::Packet;
 use gstrtpfec::codec::rtp::FixedHeader;
 
+use crate::process::free_ports;
 use crate::support::{self, Loss};
 
 /// About 750 packets a second.
@@ -165,12 +166,6 @@ impl Meter {
         assert!(!waited.timed_out(), "{count} packets came: {:?}", pipeline.complaints());
         100.0 * (f64::from(MEASURED) - here as f64) / f64::from(MEASURED)
     }
-}
-
-/// An even port of loopback that is free, as are the five above it.
-fn free_ports() -> u16 {
-    let is_free = |port: u16| std::net::UdpSocket::bind(("127.0.0.1", port)).is_ok();
-    (21000..30000).step_by(6).find(|&first| (first..first + 6).all(is_free)).unwrap()
 }
 
 fn sum(bin: &gst::Element, counter: &str) -> u64 {

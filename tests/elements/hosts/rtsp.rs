@@ -3,7 +3,7 @@
 use gst::prelude::*;
 
 use super::{Meter, PATIENCE, Pipeline, VIDEO, announced, sum};
-use crate::process::{Receiver, real_time, run};
+use crate::process::{Receiver, real_time, run, side_by_side};
 
 const AUDIO: &str = "audiotestsrc is-live=true ! opusenc ! rtpopuspay pt=111";
 
@@ -44,8 +44,7 @@ impl Server {
 
 #[test]
 fn rtspsrc_repairs_each_format_from_the_servers_sdp() {
-    let _turn = real_time();
-    for encoder in [
+    let encoders = [
         "rtpfecenc percentage=25",
         "flexfecenc percentage=25",
         "flexfecenc percentage=25 format=draft-02",
@@ -56,15 +55,15 @@ fn rtspsrc_repairs_each_format_from_the_servers_sdp() {
         "ulpfecenc format=rfc6015 l=4 d=2",
         "raptorfecenc percentage=25 scheme=5 kmax=101 symbol-size=360",
         "raptorfecenc percentage=25 scheme=2 repair-rtp=true symbol-size=360",
-    ] {
-        println!("{encoder}");
-        let server = Server::protecting(encoder, "");
+    ];
+    side_by_side(encoders, |encoder| {
+        let (_turn, server) = (real_time(), Server::protecting(encoder, ""));
         let client = server.client("rtpfecbin", "protocols=udp");
         client.assert_repaired(client.missing(), encoder);
         assert_eq!(client.get("host").src_pads().len(), 1);
         drop(client);
         server.assert_quiet();
-    }
+    });
 }
 
 #[test]

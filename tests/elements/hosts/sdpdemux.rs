@@ -10,7 +10,8 @@ const SESSION: &str = "v=0\no=- 1 1 IN IP4 127.0.0.1\ns=-\nc=IN IP4 127.0.0.1\nt
 const H264: &str = "a=rtpmap:96 H264/90000\n";
 
 fn receiver(bin: &str, lines: &str) -> Pipeline {
-    let file = scratch("hosts.sdp");
+    let file =
+        scratch(&format!("hosts-{:?}.sdp", std::thread::current().id()).replace(['(', ')'], ""));
     std::fs::write(&file, format!("{SESSION}{lines}")).unwrap();
     Pipeline::new(&format!(
         "{bin}.( filesrc location={} ! sdpdemux name=host latency=200 ! application/x-rtp,media=video \

@@ -120,7 +120,7 @@ fn a_bad_repair_packet_is_dropped_and_counted_and_the_next_group_repairs() {
     );
 }
 
-/// `pipelines` decodes H.264 through the same.
+/// `frames` decodes H.264 through the same.
 #[test]
 fn shared_numbers_show_no_discontinuity_where_a_repair_packet_was_lost() {
     each(Pair::renumbers, |pair| {
