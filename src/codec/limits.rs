@@ -51,8 +51,12 @@ pub const BLOCK_BYTES: usize = 128 << 20;
 /// Bytes of Raptor generators cached, for the whole process.
 pub const GENERATOR_BYTES: usize = 64 << 20;
 
-/// Buffers and events that wait for one source pad. Beyond it, the input waits too.
-pub const QUEUED_ITEMS: usize = 16_384;
+/// Bytes that wait for one source pad, with [`PACKET_OVERHEAD`]. Beyond it, the input waits too.
+/// A sink plays a window late, so all that a decoder's windows can hold has to fit.
+pub const QUEUED_BYTES: usize = HELD_BYTES;
+
+/// Rebuilt packets that wait for their flow's first segment.
+pub const UNANNOUNCED_PACKETS: usize = 16_384;
 
 /// The largest UDP payload. A packet whose repair would be larger stays unprotected.
 pub const DATAGRAM: usize = 65_507;

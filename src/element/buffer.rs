@@ -6,49 +6,6 @@ use smallvec::SmallVec;
 
 use crate::codec::{Bytes, Packet};
 
-/// A packet in an element's codec: one that came in, or one that the codec has made.
-#[derive(Clone)]
-pub enum Datagram {
-    Buffer(gst::Buffer),
-    Bytes(Vec<u8>),
-}
-
-impl Datagram {
-    pub fn into_buffer(self) -> gst::Buffer {
-        match self {
-            Self::Buffer(buffer) => buffer,
-            Self::Bytes(bytes) => gst::Buffer::from_mut_slice(bytes),
-        }
-    }
-}
-
-impl Packet for Datagram {
-    fn from_vec(bytes: Vec<u8>) -> Self {
-        Self::Bytes(bytes)
-    }
-
-    fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
-        match self {
-            Self::Buffer(buffer) => buffer.read(reader),
-            Self::Bytes(bytes) => bytes.read(reader),
-        }
-    }
-
-    fn reframe(self, prefix: &[u8], keep: Range<usize>, suffix: &[u8]) -> Self {
-        match self {
-            Self::Buffer(buffer) => Self::Buffer(buffer.reframe(prefix, keep, suffix)),
-            Self::Bytes(bytes) => Self::Bytes(bytes.reframe(prefix, keep, suffix)),
-        }
-    }
-
-    fn overwrite(&mut self, at: usize, new: &[u8]) {
-        match self {
-            Self::Buffer(buffer) => buffer.overwrite(at, new),
-            Self::Bytes(bytes) => bytes.overwrite(at, new),
-        }
-    }
-}
-
 impl Packet for gst::Buffer {
     fn from_vec(bytes: Vec<u8>) -> Self {
         Self::from_mut_slice(bytes)
@@ -56,14 +13,7 @@ impl Packet for gst::Buffer {
 
     /// A buffer that cannot be mapped reads as empty, and so passes untouched.
     fn read<R>(&self, reader: impl FnOnce(Bytes<'_>) -> R) -> R {
-        let mut memories = self.iter_memories();
-        if memories.len() == 1
-            && let Some(memory) = memories.next()
-        {
-            let map = memory.map_readable();
-            return reader(Bytes::one(map.as_deref().unwrap_or_default()));
-        }
-        let maps = memories.map(|memory| memory.map_readable());
+        let maps = self.iter_memories().map(|memory| memory.map_readable());
         let maps: SmallVec<[_; 4]> = maps.collect::<Result<_, _>>().unwrap_or_default();
         let pieces: SmallVec<[&[u8]; 4]> = maps.iter().map(|map| map.as_slice()).collect();
         reader(Bytes::new(&pieces))

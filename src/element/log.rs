@@ -1,8 +1,10 @@
 //! The debug categories, and the bridge from the core's log to them.
 
+use std::fmt::Display;
 use std::sync::LazyLock;
 
 use gst::glib;
+use gst::message::MessageErrorDomain;
 use gst::prelude::*;
 
 use crate::codec::log::PACKETS;
@@ -16,6 +18,12 @@ pub static CAT: LazyLock<gst::DebugCategory> =
 
 static CODEC_CAT: LazyLock<gst::DebugCategory> =
     LazyLock::new(|| category("rtpfeccodec", "RTP FEC: streams, and the fate of each packet"));
+
+/// Posts a warning, and logs it.
+pub fn warn(element: &gst::Element, code: impl MessageErrorDomain, text: &dyn Display) {
+    gst::warning!(CAT, obj = element, "{text}");
+    gst::element_warning!(element, code, ("{text}"));
+}
 
 /// Writes the lines of one element's codec, with that element as their object.
 pub struct CodecLogger {

@@ -6,27 +6,19 @@ pub type TimeSegment = gst::FormattedSegment<gst::ClockTime>;
 
 /// A pad's segment. Outside a time segment, timestamps are taken as they are.
 #[derive(Default)]
-pub struct Timebase {
-    segment: Option<Box<gst::Segment>>,
-    /// Timestamps differ from running times, unlike those of a network source.
-    maps: bool,
-}
+pub struct Timebase(Option<gst::Segment>);
 
 impl Timebase {
     pub fn new(segment: &gst::Segment) -> Self {
-        let maps = segment.downcast_ref().is_some_and(|segment: &TimeSegment| {
-            [segment.start(), segment.base(), segment.offset()] != [Some(gst::ClockTime::ZERO); 3]
-                || segment.rate() != 1.0
-        });
-        Self { segment: Some(Box::new(segment.clone())), maps }
+        Self(Some(segment.clone()))
     }
 
     pub fn segment(&self) -> Option<&gst::Segment> {
-        self.segment.as_deref()
+        self.0.as_ref()
     }
 
     fn mapping(&self) -> Option<&TimeSegment> {
-        self.segment().filter(|_| self.maps)?.downcast_ref()
+        self.segment()?.downcast_ref()
     }
 
     /// Whether a timestamp would mean another running time in `new` than it does now.
@@ -54,10 +46,7 @@ impl Timebase {
     /// A sink behind it reports the same position as a sink behind this one.
     pub fn in_running_time(&self) -> TimeSegment {
         let mut new = TimeSegment::new();
-        let Some(own) = self.segment().and_then(|segment| segment.downcast_ref::<gst::ClockTime>())
-        else {
-            return new;
-        };
+        let Some(own) = self.mapping() else { return new };
         let base = own.base().unwrap_or_default();
         new.set_start(base);
         new.set_position(base);

@@ -30,10 +30,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         gst::log!(CAT, obj = self.obj, "Flow {flow} has {event:?}");
         match event.view() {
             EventView::FlushStart(_) => {
-                let mut state = self.lock();
-                let ids = state.flushed_pads(flow);
-                let pads: Vec<_> = ids.into_iter().filter_map(|id| state.outputs.pad(id)).collect();
-                drop(state);
+                let pads = self.lock().flushed_pads(flow);
                 return pads.iter().fold(false, |any, pad| pad.push_event(event.clone()) | any);
             }
             EventView::FlushStop(_) => return self.flush_stop(flow, &event),
@@ -74,15 +71,14 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         state.flow(flow).into_iter().for_each(|flow| flow.flush());
         state.ended = false;
         state.timer.disarm();
-        let ids = state.flushed_pads(flow);
+        let pads = state.flushed_pads(flow);
         drop(state);
 
         let mut accepted = false;
-        for id in ids {
-            let (state, Some(turn)) = self.clear_queue(self.lock(), id) else { continue };
-            drop(state);
-            accepted |= turn.pad.push_event(event.clone());
-            self.end_turn(&mut self.lock(), turn);
+        for pad in pads {
+            let _pushing = pad.stream_lock();
+            self.clear_queue(&pad);
+            accepted |= pad.push_event(event.clone());
         }
 
         let mut state = self.lock();
@@ -182,8 +178,9 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
 
 impl<S: FecBaseImpl> State<S> {
     /// The source pads that a flush of this flow reaches.
-    fn flushed_pads(&self, flow: u8) -> Vec<SrcId> {
-        [SrcId::Flow(flow)].into_iter().chain(S::flushed_with(self, flow)).collect()
+    fn flushed_pads(&mut self, flow: u8) -> Vec<gst::Pad> {
+        let ids = [SrcId::Flow(flow)].into_iter().chain(S::flushed_with(self, flow));
+        ids.filter_map(|id| self.outputs.pad(id)).collect()
     }
 
     /// Queues a serialized event of a flow, behind all that has to leave before it.

@@ -4,10 +4,9 @@
 use gst::prelude::*;
 
 use super::{FecBase, FecBaseImpl, State};
-use crate::codec::limits::QUEUED_ITEMS;
+use crate::codec::limits::UNANNOUNCED_PACKETS;
 use crate::codec::time::Nanos;
 use crate::codec::{Arrival, Endpoint, InputPad};
-use crate::element::buffer::Datagram;
 use crate::element::output::{Caller, SrcId};
 use crate::element::timebase::{TimeSegment, Timebase};
 use crate::element::{FlowResult, buffer};
@@ -64,7 +63,7 @@ impl<S: FecBaseImpl> State<S> {
         if flow.timebase.segment().is_some() {
             buffer::stamp(buffer.make_mut(), flow.timebase.timestamp(time));
             self.outputs.queue_buffer(SrcId::Flow(number), buffer);
-        } else if flow.unannounced.len() < QUEUED_ITEMS {
+        } else if flow.unannounced.len() < UNANNOUNCED_PACKETS {
             flow.unannounced.push((buffer, time));
         }
     }
@@ -104,7 +103,7 @@ impl Input {
     /// Hands each buffer to the codec. `clock` is the clock's time.
     pub fn feed(
         self,
-        endpoint: &mut Endpoint<Datagram>,
+        endpoint: &mut Endpoint<gst::Buffer>,
         pad: InputPad,
         timebase: &Timebase,
         clock: Option<Nanos>,
@@ -117,7 +116,7 @@ impl Input {
                 delta: buffer.flags().contains(gst::BufferFlags::DELTA_UNIT),
                 non_droppable: buffer.flags().contains(gst::BufferFlags::NON_DROPPABLE),
             };
-            endpoint.handle_packet(Datagram::Buffer(buffer), arrival);
+            endpoint.handle_packet(buffer, arrival);
         });
     }
 
@@ -151,7 +150,6 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         }
     }
 
-    #[cold]
     fn is_linked_besides(self, number: u8) -> bool {
         let mut state = self.lock();
         let mut others = state.outputs.iter_mut().filter(|queue| queue.id != SrcId::Flow(number));

@@ -9,7 +9,7 @@ use super::flow::Flow;
 use super::{ElementClass, FecBase, FecBaseImpl};
 use crate::codec::math::kernel::Kernel;
 use crate::codec::{Endpoint, Stats};
-use crate::element::log::{CAT, CodecLogger};
+use crate::element::log::{CAT, CodecLogger, warn};
 use crate::element::output::{Caller, SrcId};
 use crate::element::settings::properties::number;
 use crate::element::{SettingError, Settings};
@@ -99,15 +99,13 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         }
         state.timer.disarm();
         state.flows.iter_mut().for_each(|flow| *flow = Flow::new(flow.number, flow.sink.clone()));
-        for id in state.outputs.iter_mut().map(|queue| queue.id).collect::<Vec<_>>() {
-            let turn;
-            (state, turn) = self.clear_queue(state, id);
-            turn.into_iter().for_each(|turn| self.end_turn(&mut state, turn));
-        }
-        (state.in_live_pipeline, state.ended) = (false, false);
+        (state.in_live_pipeline, state.ended, state.outputs.was_full) = (false, false, false);
         state.settings.signalled.media_caps = None;
         state.settings.signalled.repair_caps.clear();
         state.subclass.stop();
+        let pads: Vec<_> = state.outputs.iter_mut().map(|queue| queue.pad.clone()).collect();
+        drop(state);
+        pads.iter().for_each(|pad| self.clear_queue(pad));
     }
 
     /// Changes the settings. While running, a change that cannot work is undone. Before that it
@@ -151,8 +149,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
 
     /// Posts a warning about a setting, with what becomes of it.
     pub fn warn(self, error: &SettingError, outcome: &str) {
-        gst::warning!(CAT, obj = self.obj, "{error}. {outcome}");
-        gst::element_warning!(self.obj, gst::LibraryError::Settings, ("{error}. {outcome}"));
+        warn(self.obj, gst::LibraryError::Settings, &format_args!("{error}. {outcome}"));
     }
 
     pub fn set_property(self, spec: &glib::ParamSpec, value: &glib::Value) {

@@ -23,9 +23,9 @@ pub use pads::{free_number, pad_template};
 pub use state::State;
 
 use super::output::SrcId;
-use super::{SettingError, Settings, workers};
+use super::runtime::workers;
+use super::{SettingError, Settings};
 use crate::codec::{Config, Output, Scheme, Stats};
-use crate::element::buffer::Datagram;
 
 /// All that tells one encoder, or one decoder, from another.
 pub struct ElementClass<S: FecBaseImpl> {
@@ -108,7 +108,7 @@ pub trait FecBaseImpl: Default + Send + 'static {
     fn payload_type_clash(base: FecBase<Self>, error: &SettingError) -> bool;
 
     /// Queues an output of the codec that only this subclass has.
-    fn queue_output(state: &mut State<Self>, output: Output<Datagram>);
+    fn queue_output(state: &mut State<Self>, output: Output<gst::Buffer>);
 
     /// Sees a serialized event of a flow before it is queued. Returns false to drop it.
     fn admit_event(_: &mut State<Self>, _flow: u8, _: &gst::Event) -> bool {
@@ -139,8 +139,8 @@ pub struct Fields<S: FecBaseImpl> {
     src: gst::Pad,
     panicked: AtomicBool,
     state: Mutex<State<S>>,
-    /// A thread has ended its pushes on a source pad.
-    pub(super) turn_ended: Condvar,
+    /// A full queue has room again.
+    pub(super) has_room: Condvar,
 }
 
 impl<S: FecBaseImpl> Fields<S> {
@@ -155,8 +155,8 @@ impl<S: FecBaseImpl> Fields<S> {
         let (sink, src) = pads::flow_pads(gst_class, entry, 0);
         let mut state = State::new(class, Settings::new(specs));
         state.add_flow(0, sink.clone(), src.clone());
-        let (panicked, turn_ended) = (AtomicBool::new(false), Condvar::new());
-        Self { entry, sink, src, panicked, state: Mutex::new(state), turn_ended }
+        let (panicked, has_room) = (AtomicBool::new(false), Condvar::new());
+        Self { entry, sink, src, panicked, state: Mutex::new(state), has_room }
     }
 }
 

@@ -1,25 +1,22 @@
 //! All that an element's mutex guards, and the step from the codec's output to the pads' queues.
 
-use smallvec::SmallVec;
-
 use super::flow::Flow;
 use super::{ElementClass, FecBaseImpl};
 use crate::codec::time::{MILLISECOND, Nanos};
 use crate::codec::{Config, Endpoint, Output, Stats};
-use crate::element::buffer::Datagram;
 use crate::element::output::{Notice, Outputs, SrcId};
-use crate::element::timer::Timer;
+use crate::element::runtime::timer::Timer;
 use crate::element::{SettingError, Settings};
 
 pub struct State<S: FecBaseImpl> {
     pub class: &'static ElementClass<S>,
     pub settings: Settings,
     /// The codec, from PAUSED on.
-    pub endpoint: Option<Endpoint<Datagram>>,
+    pub endpoint: Option<Endpoint<gst::Buffer>>,
     /// The counters as they were when it last stopped.
     pub(super) last_stats: Stats,
     /// Sorted by number. Flow 0 always exists.
-    pub flows: SmallVec<[Flow; 1]>,
+    pub flows: Vec<Flow>,
     pub outputs: Outputs,
     pub notices: Vec<Notice>,
     pub timer: Timer,
@@ -37,7 +34,7 @@ impl<S: FecBaseImpl> State<S> {
             settings,
             endpoint: None,
             last_stats: Stats::default(),
-            flows: SmallVec::new(),
+            flows: Vec::new(),
             outputs: Outputs::default(),
             notices: Vec::new(),
             timer: Timer::default(),
@@ -74,7 +71,6 @@ impl<S: FecBaseImpl> State<S> {
         self.in_live_pipeline && self.latency() > 0
     }
 
-    #[cold]
     pub(super) fn stats(&self) -> gst::Structure {
         let stats = self.endpoint.as_ref().map_or(self.last_stats, Endpoint::stats);
         let mut structure = gst::Structure::new_empty("application/x-rtp-fec-stats");
@@ -96,8 +92,7 @@ impl<S: FecBaseImpl> State<S> {
     pub fn collect_output(&mut self) {
         while let Some(output) = self.endpoint.as_mut().and_then(Endpoint::poll_output) {
             match output {
-                Output::Media { flow, packet, follows } => {
-                    let mut packet = packet.into_buffer();
+                Output::Media { flow, mut packet, follows } => {
                     // The flag spoke of a gap that is filled now. It would cost a depayloader a frame.
                     if follows && packet.flags().contains(gst::BufferFlags::DISCONT) {
                         packet.make_mut().unset_flags(gst::BufferFlags::DISCONT);

@@ -6,7 +6,6 @@ use super::repair_pads::RepairSink;
 use super::{DecoderClass, FecDecoder};
 use crate::codec::{Loss, Output, Stats};
 use crate::element::base::{FecBase, FecBaseImpl, State, packet_named, pad_template};
-use crate::element::buffer::Datagram;
 use crate::element::output::SrcId;
 use crate::element::settings::extensions;
 use crate::element::settings::properties::{flag, text};
@@ -92,10 +91,9 @@ impl FecBaseImpl for FecDecoder {
         true
     }
 
-    fn queue_output(state: &mut State<Self>, output: Output<Datagram>) {
+    fn queue_output(state: &mut State<Self>, output: Output<gst::Buffer>) {
         match output {
-            Output::Recovered { flow, packet, time, partial } => {
-                let mut packet = packet.into_buffer();
+            Output::Recovered { flow, mut packet, time, partial } => {
                 if partial {
                     packet.make_mut().set_flags(gst::BufferFlags::CORRUPTED);
                 }

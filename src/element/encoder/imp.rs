@@ -10,7 +10,6 @@ use super::{EncoderClass, FecEncoder};
 use crate::codec::parity::Signalling;
 use crate::codec::{Config, Endpoint, Output, Packet, Scheme, Stats};
 use crate::element::base::{FecBase, FecBaseImpl, Input, State, pad_template};
-use crate::element::buffer::Datagram;
 use crate::element::output::{Caller, Notice, SrcId};
 use crate::element::{FlowResult, SettingError, Settings};
 use crate::sdp::RepairFlow;
@@ -114,7 +113,7 @@ impl FecBaseImpl for FecEncoder {
             Some(endpoint) => endpoint.overhead(),
             None => state
                 .config()
-                .map(|config| Endpoint::<Datagram>::new(config).overhead())
+                .map(|config| Endpoint::<gst::Buffer>::new(config).overhead())
                 .unwrap_or_default(),
         };
         match name {
@@ -164,7 +163,7 @@ impl FecBaseImpl for FecEncoder {
         false
     }
 
-    fn queue_output(state: &mut State<Self>, output: Output<Datagram>) {
+    fn queue_output(state: &mut State<Self>, output: Output<gst::Buffer>) {
         match output {
             Output::Repair { pad, packet, time } => state.queue_repair(pad, packet, time),
             Output::ByteOverheadChanged => state.notices.push(Notice::Changed("overhead-bytes")),

@@ -117,7 +117,6 @@ impl State<FecEncoder> {
     }
 
     /// Queues whichever of stream-start, caps and segment a repair pad lacks, or has outdated.
-    #[cold]
     pub(super) fn announce_repair_pads(&mut self) {
         let flow = (!self.subclass.repair_srcs.is_empty()).then(|| self.describe()).flatten();
         let Some(mut flow) = flow else { return };

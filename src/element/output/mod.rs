@@ -8,16 +8,17 @@
 mod lists;
 mod notices;
 mod queues;
-mod turn;
+
+use std::sync::PoisonError;
 
 use gst::prelude::*;
 
 pub use notices::Notice;
-use queues::Item;
+use queues::{Item, OutputQueue};
 pub use queues::{Outputs, SrcId};
 
 use super::FlowResult;
-use super::base::{FecBase, FecBaseImpl, Locked};
+use super::base::{FecBase, FecBaseImpl, Locked, State};
 use super::log::CAT;
 
 /// For [`FecBase::drain_queue`]: all that is queued, and all that comes meanwhile.
@@ -46,79 +47,85 @@ impl<'a, S: FecBaseImpl> FecBase<'a, S> {
         state.collect_output();
         self.arm_timer(&mut state);
         let pushes_here = match caller {
-            Caller::Streaming => !state.is_decoupled() || state.outputs.is_full(),
+            Caller::Streaming => !state.is_decoupled(),
             Caller::Draining => true,
             Caller::Other => false,
         };
-        let mut pushes = state.outputs.take_pushes();
+        let waits = caller == Caller::Streaming && !pushes_here && state.outputs.is_full();
+        if waits && !std::mem::replace(&mut state.outputs.was_full, true) {
+            state.notices.push(Notice::QueueFull);
+        }
+        let pushes = state.outputs.take_pushes();
         let mut posted = Ok(gst::FlowSuccess::Ok);
         if !state.notices.is_empty() {
-            (state, posted) = self.post_notices(state);
+            let notices = std::mem::take(&mut state.notices);
+            drop(state);
+            posted = notices.into_iter().map(|notice| self.post(notice)).fold(posted, Result::and);
+            state = self.lock();
         }
-        if pushes_here {
-            for &(src, until) in &pushes {
+        for (src, until) in pushes {
+            if pushes_here {
                 state = self.drain_queue(state, src, until);
+            } else if state.outputs.hand_over(src) {
+                self.on_shared_thread(move |base| {
+                    base.drain_queue(base.lock(), src, UNTIL_EMPTY).outputs.take_back(src);
+                });
             }
-            return posted.and(state.outputs.result(own));
         }
-        pushes.retain(|(src, _)| state.outputs.hand_over(*src));
-        let result = posted.and(state.outputs.result(own));
-        drop(state);
-        for &(src, _) in &pushes {
-            self.on_shared_thread(move |base| {
-                base.drain_queue(base.lock(), src, UNTIL_EMPTY).outputs.take_back(src);
-            });
+        while waits && state.outputs.is_full() {
+            state.outputs.awaited = true;
+            state = self.fields.has_room.wait(state).unwrap_or_else(PoisonError::into_inner);
         }
-        result
+        posted.and(state.outputs.result(own))
     }
 
-    /// Pushes a pad's queue until so many items have ever left it. Releases the mutex for each push,
-    /// and has the pad's turn throughout.
+    /// Pushes a pad's queue until so many items have ever left it. Releases the mutex for each push.
     pub(super) fn drain_queue(
         self,
         mut state: Locked<'a, S>,
         src: SrcId,
         until: u64,
     ) -> Locked<'a, S> {
-        let mut is_first = true;
-        let (turn, mut queue, as_lists) = loop {
-            let as_lists = state.outputs.as_lists;
-            let Some(queue) = state.outputs.get(src) else { return state };
-            match queue.try_turn() {
-                Some(turn) => break (turn, queue, as_lists),
-                None => state = self.wait_until_a_turn_ends(state),
-            }
-        };
-        while let Some(item) = queue.take_if(until, |_| true) {
+        let Some(pad) = state.outputs.pad(src) else { return state };
+        drop(state);
+        let _pushing = pad.stream_lock();
+        let (mut state, mut is_first) = (self.lock(), true);
+        loop {
+            let item = state.outputs.take(&pad, until);
+            self.offer_room(&mut state);
+            let Some(item) = item else { return state };
+            drop(state);
             let pushed = match item {
-                Item::Buffer(first) if as_lists => {
-                    let list = queue.take_list(first, until);
-                    drop(state);
-                    Some(turn.pad.push_list(list))
-                }
-                Item::Buffer(buffer) => {
-                    drop(state);
-                    Some(turn.pad.push(buffer))
-                }
+                Item::Buffer(buffer) => Some(pad.push(buffer)),
+                Item::List(list) => Some(pad.push_list(list)),
                 Item::Event(event) => {
-                    drop(state);
-                    gst::log!(CAT, obj = turn.pad, "Pushing {event:?}");
-                    turn.pad.push_event(event);
+                    gst::log!(CAT, obj = pad, "Pushing {event:?}");
+                    pad.push_event(event);
                     None
                 }
             };
             state = self.lock();
-            let Some(same) = state.outputs.of_pad(&turn.pad) else { break };
-            queue = same;
-            let Some(pushed) = pushed else { continue };
+            let Some((pushed, queue)) = pushed.zip(state.outputs.of_pad(&pad)) else { continue };
             // The first failure stands.
             let result =
                 if std::mem::take(&mut is_first) { pushed } else { queue.result.and(pushed) };
             if std::mem::replace(&mut queue.result, result) != result {
-                gst::debug!(CAT, obj = turn.pad, "Downstream now returns {result:?}");
+                gst::debug!(CAT, obj = pad, "Downstream now returns {result:?}");
             }
         }
-        self.end_turn(&mut state, turn);
-        state
+    }
+
+    /// Empties a pad's queue. A push that is under way ends first, so its failure is forgotten too.
+    pub(super) fn clear_queue(self, pad: &gst::Pad) {
+        let (_pushing, mut state) = (pad.stream_lock(), self.lock());
+        state.outputs.of_pad(pad).into_iter().for_each(OutputQueue::clear);
+        self.offer_room(&mut state);
+    }
+
+    fn offer_room(self, state: &mut State<S>) {
+        if state.outputs.awaited && !state.outputs.is_full() {
+            state.outputs.awaited = false;
+            self.fields.has_room.notify_all();
+        }
     }
 }

@@ -4,8 +4,7 @@ use std::collections::VecDeque;
 
 use smallvec::SmallVec;
 
-use super::turn::Holder;
-use crate::codec::limits::QUEUED_ITEMS;
+use crate::codec::limits::{PACKET_OVERHEAD, QUEUED_BYTES};
 use crate::element::FlowResult;
 
 /// Names a source pad.
@@ -19,7 +18,18 @@ pub enum SrcId {
 
 pub enum Item {
     Buffer(gst::Buffer),
+    /// Made of buffers as they leave a queue.
+    List(gst::BufferList),
     Event(gst::Event),
+}
+
+impl Item {
+    fn cost(&self) -> usize {
+        match self {
+            Self::Buffer(buffer) => PACKET_OVERHEAD + buffer.size(),
+            _ => PACKET_OVERHEAD,
+        }
+    }
 }
 
 /// Queues to push, in this order, each until so many items have ever left it.
@@ -29,6 +39,8 @@ pub struct OutputQueue {
     pub id: SrcId,
     pub pad: gst::Pad,
     items: VecDeque<Item>,
+    /// What they cost together.
+    bytes: usize,
     /// The items that have left, pushed or flushed.
     taken: u64,
     /// EOS has been queued, so buffers are dropped.
@@ -37,7 +49,6 @@ pub struct OutputQueue {
     pub result: FlowResult,
     /// A shared thread has been asked to push, and will go on until the queue is empty.
     handed_over: bool,
-    pub(super) turn: Holder,
 }
 
 impl OutputQueue {
@@ -45,11 +56,12 @@ impl OutputQueue {
     pub fn clear(&mut self) {
         self.taken += self.items.len() as u64;
         self.items.clear();
-        (self.ended, self.result) = (false, Ok(gst::FlowSuccess::Ok));
+        (self.bytes, self.ended, self.result) = (0, false, Ok(gst::FlowSuccess::Ok));
     }
 
     /// Returns the count of items that have ever been queued.
     fn append(&mut self, item: Item) -> u64 {
+        self.bytes += item.cost();
         self.items.push_back(item);
         self.taken + self.items.len() as u64
     }
@@ -58,10 +70,7 @@ impl OutputQueue {
     pub(super) fn take_if(&mut self, until: u64, wanted: impl Fn(&Item) -> bool) -> Option<Item> {
         let item = self.items.pop_front_if(|item| self.taken < until && wanted(item))?;
         self.taken += 1;
-        if self.items.is_empty() {
-            // The next item goes to the start of the storage again, which is in the CPU's cache.
-            self.items.clear();
-        }
+        self.bytes -= item.cost();
         Some(item)
     }
 }
@@ -75,17 +84,19 @@ pub struct Outputs {
     pushes: Pushes,
     /// The latest input was a list, so the output leaves in lists.
     pub as_lists: bool,
-    /// A thread waits for a turn.
+    /// A thread waits for room.
     pub(super) awaited: bool,
+    /// One has had to since the start.
+    pub was_full: bool,
 }
 
 impl Outputs {
     pub fn add(&mut self, id: SrcId, pad: gst::Pad) {
         let queue = OutputQueue {
             id,
-            turn: Holder::Nobody(pad.clone()),
             pad,
             items: VecDeque::new(),
+            bytes: 0,
             taken: 0,
             ended: false,
             result: Ok(gst::FlowSuccess::Ok),
@@ -141,6 +152,16 @@ impl Outputs {
         self.plan_push(src, end);
     }
 
+    /// What to push next on a pad, of the first `until` items that were ever queued for it.
+    pub(super) fn take(&mut self, pad: &gst::Pad, until: u64) -> Option<Item> {
+        let as_lists = self.as_lists;
+        let queue = self.of_pad(pad)?;
+        Some(match queue.take_if(until, |_| true)? {
+            Item::Buffer(first) if as_lists => Item::List(queue.take_list(first, until)),
+            item => item,
+        })
+    }
+
     fn plan_push(&mut self, src: SrcId, end: u64) {
         match self.pushes.last_mut() {
             Some((last, until)) if *last == src => *until = end,
@@ -148,19 +169,12 @@ impl Outputs {
         }
     }
 
-    pub(super) fn take_pushes(&mut self) -> Pushes {
-        if !self.pushes.is_sorted_by_key(|(src, _)| *src) {
-            self.sort_repair();
-        }
-        std::mem::take(&mut self.pushes)
-    }
-
     /// Repair packets that follow one media packet leave in the order of their pads.
-    #[cold]
-    fn sort_repair(&mut self) {
+    pub(super) fn take_pushes(&mut self) -> Pushes {
         let is_repair = |(src, _): &(SrcId, u64)| matches!(src, SrcId::Repair(_));
         let runs = self.pushes.chunk_by_mut(|a, b| is_repair(a) && is_repair(b));
         runs.for_each(<[_]>::sort_unstable);
+        std::mem::take(&mut self.pushes)
     }
 
     /// Leaves a pad's pushing to a shared thread. Returns true if one has yet to be asked.
@@ -174,6 +188,6 @@ impl Outputs {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.queues.iter().any(|queue| queue.items.len() >= QUEUED_ITEMS)
+        self.queues.iter().any(|queue| queue.bytes > QUEUED_BYTES)
     }
 }

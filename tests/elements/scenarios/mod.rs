@@ -9,6 +9,7 @@ mod links;
 mod neighbours;
 mod placement;
 mod pushing;
+mod queueing;
 mod senders;
 mod sequence;
 mod setup;

@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 
-type Job = Box<dyn FnOnce() + Send>;
+use super::workers::Job;
 
 thread_local!(static DIVERTED: RefCell<Option<VecDeque<Job>>> = const { RefCell::new(None) });
 

@@ -4,10 +4,10 @@
 use gst::prelude::*;
 
 use super::alarm::{Alarm, Ticket};
-use super::base::{FecBase, FecBaseImpl, State};
-use super::log::CAT;
-use super::output::{Caller, SrcId};
 use crate::codec::time::{MILLISECOND, Nanos};
+use crate::element::base::{FecBase, FecBaseImpl, State};
+use crate::element::log::CAT;
+use crate::element::output::{Caller, SrcId};
 
 /// A deadline may be met so much later, to save moving an alarm.
 const SLACK: Nanos = MILLISECOND;
@@ -33,7 +33,7 @@ impl Timer {
 
 impl<S: FecBaseImpl> FecBase<'_, S> {
     /// Changes the clock or whether the element plays. The codec's time goes on from where it was.
-    pub(super) fn change_timer(self, change: impl FnOnce(&mut Timer)) {
+    pub(in crate::element) fn change_timer(self, change: impl FnOnce(&mut Timer)) {
         let state = &mut *self.lock();
         change(&mut state.timer);
         state.timer.disarm();
@@ -45,26 +45,17 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
 
     /// Makes sure of a wake-up by the codec's next deadline. One that comes too early only sets the
     /// next.
-    pub(super) fn arm_timer(self, state: &mut State<S>) {
+    pub(in crate::element) fn arm_timer(self, state: &mut State<S>) {
         let State { endpoint: Some(endpoint), timer, ended: false, .. } = state else { return };
-        let runs = timer.clock.is_some() && timer.playing && endpoint.is_live();
-        let Some(due) = runs.then(|| endpoint.next_timeout()).flatten() else { return };
+        let clock = timer.clock.as_ref().filter(|_| timer.playing && endpoint.is_live());
+        let Some((clock, due)) = clock.zip(endpoint.next_timeout()) else { return };
         // The deadline wanders with the packets' jitter, and the alarm does not follow that.
         let near = due.saturating_sub(endpoint.config().window / 4)..=due.saturating_add(SLACK);
-        if timer.alarm.as_ref().is_none_or(|alarm| !near.contains(&alarm.ticket.0.nseconds())) {
-            self.set_alarm(timer, due);
-        }
-    }
-
-    #[cold]
-    fn set_alarm(self, timer: &mut Timer, due: Nanos) {
-        let due = gst::ClockTime::from_nseconds(due.min(gst::ClockTime::MAX.nseconds()));
-        gst::trace!(CAT, obj = self.obj, "Setting the timer to {due}");
-        if timer.alarm.as_mut().is_some_and(|alarm| alarm.move_to(due)) {
+        if timer.alarm.as_ref().is_some_and(|alarm| near.contains(&alarm.ticket.0.nseconds())) {
             return;
         }
-        timer.alarm = None;
-        let Some(clock) = &timer.clock else { return };
+        let due = gst::ClockTime::from_nseconds(due.min(gst::ClockTime::MAX.nseconds()));
+        gst::trace!(CAT, obj = self.obj, "Setting the timer to {due}");
         let (element, entry) = (self.obj.downgrade(), self.entry());
         timer.alarm = Alarm::set(clock.clone(), due, move |ticket| {
             if let Some(element) = element.upgrade() {

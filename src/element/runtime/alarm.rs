@@ -59,17 +59,6 @@ impl Alarm {
         drop(agendas);
         waits.then_some(alarm)
     }
-
-    /// Gives it another time. Returns false if it is ringing already, or the clock cannot call.
-    pub fn move_to(&mut self, time: gst::ClockTime) -> bool {
-        let mut agendas = agendas();
-        let agenda = agendas.iter_mut().find(|agenda| agenda.clock == self.clock);
-        let Some(agenda) = agenda else { return false };
-        let Some(ring) = agenda.alarms.remove(&self.ticket) else { return false };
-        self.ticket.0 = time;
-        agenda.alarms.insert(self.ticket, ring);
-        agenda.wait()
-    }
 }
 
 impl Drop for Alarm {
@@ -115,7 +104,7 @@ fn ring_due(clock: &gst::Clock, entry: &gst::ClockId) {
 }
 
 #[test]
-fn alarms_share_one_entry_and_ring_in_order_unless_dropped_or_moved() {
+fn alarms_share_one_entry_and_ring_in_order_unless_dropped() {
     gst::init().unwrap();
     let (clock, (rang, heard)) = (gst_check::TestClock::new(), std::sync::mpsc::channel());
     let set = |seconds| {
@@ -123,8 +112,6 @@ fn alarms_share_one_entry_and_ring_in_order_unless_dropped_or_moved() {
         Alarm::set(clock.clone().upcast(), time, move |_| rang.send(seconds).unwrap()).unwrap()
     };
     let [three, one, two, also_three, four] = [3, 1, 2, 3, 4].map(set);
-    let [mut hastened, mut postponed] = [9, 0].map(set);
-    assert!(hastened.move_to(one.ticket.0) && postponed.move_to(three.ticket.0));
     drop(two);
     let mut calls = Vec::new();
     while clock.time() < three.ticket.0 {
@@ -132,8 +119,7 @@ fn alarms_share_one_entry_and_ring_in_order_unless_dropped_or_moved() {
         calls.push(heard.try_iter().collect::<Vec<_>>());
     }
     calls.retain(|call| !call.is_empty());
-    assert_eq!((calls, clock.peek_id_count()), (vec![vec![1, 9], vec![3, 3, 0]], 1));
-    assert!(!hastened.move_to(four.ticket.0), "it has rung");
-    drop((one, three, also_three, four, hastened, postponed));
+    assert_eq!((calls, clock.peek_id_count()), (vec![vec![1], vec![3, 3]], 1));
+    drop((one, three, also_three, four));
     assert!(agendas().iter().all(|agenda| agenda.clock != clock));
 }
