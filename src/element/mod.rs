@@ -16,6 +16,7 @@ mod decoder;
 mod encoder;
 pub mod log;
 mod output;
+pub mod report;
 mod runtime;
 pub mod settings;
 mod subclass;

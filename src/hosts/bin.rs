@@ -10,6 +10,7 @@ use gst::subclass::prelude::*;
 use super::host::Host;
 use super::stats::{Ledger, Side};
 use super::{CAT, lock};
+use crate::element::report::Reporter;
 
 #[derive(Clone)]
 pub struct Settings {
@@ -24,10 +25,20 @@ impl Default for Settings {
     }
 }
 
-#[derive(Default)]
 pub struct RtpFecBin {
     settings: Mutex<Settings>,
     ledger: Ledger,
+    reporter: Reporter,
+}
+
+impl Default for RtpFecBin {
+    fn default() -> Self {
+        let reporter = Reporter::new(|bin| {
+            let bin = bin.downcast_ref::<super::RtpFecBin>().expect("it is this bin's reporter");
+            [Side::Encoder, Side::Decoder].map(|side| bin.imp().ledger.elements(side)).concat()
+        });
+        Self { settings: Mutex::default(), ledger: Ledger::default(), reporter }
+    }
 }
 
 #[glib::object_subclass]
@@ -40,7 +51,7 @@ impl ObjectSubclass for RtpFecBin {
 impl ObjectImpl for RtpFecBin {
     fn properties() -> &'static [glib::ParamSpec] {
         static SPECS: LazyLock<Vec<glib::ParamSpec>> = LazyLock::new(|| {
-            vec![
+            let own = [
                 glib::ParamSpecUInt::builder("percentage")
                     .nick("Percentage")
                     .blurb("Repair packets per hundred media packets, for the encoders that it makes")
@@ -64,7 +75,8 @@ impl ObjectImpl for RtpFecBin {
                     .blurb("The counters of each element that it made, in encoders and decoders, and their sums")
                     .read_only()
                     .build(),
-            ]
+            ];
+            own.into_iter().chain(Reporter::properties()).collect()
         });
         &SPECS
     }
@@ -97,6 +109,9 @@ impl ObjectImpl for RtpFecBin {
         match spec.name() {
             "percentage" => lock(&self.settings).percentage = value.get().expect(TYPED),
             "adaptive" => lock(&self.settings).adaptive = value.get().expect(TYPED),
+            "report-file" | "stats-interval" => {
+                return self.reporter.set_property(self.obj().upcast_ref(), spec, value);
+            }
             _ => {
                 let description: Option<String> = value.get().expect(TYPED);
                 lock(&self.settings).decoder = description.filter(|text| !text.trim().is_empty());
@@ -114,7 +129,8 @@ impl ObjectImpl for RtpFecBin {
             "percentage" => settings.percentage.into(),
             "adaptive" => settings.adaptive.into(),
             "decoder" => settings.decoder.into(),
-            _ => self.ledger.stats().into(),
+            "stats" => self.ledger.stats().into(),
+            _ => self.reporter.property(self.obj().upcast_ref(), spec),
         }
     }
 }
@@ -134,6 +150,19 @@ impl ElementImpl for RtpFecBin {
         });
         Some(&METADATA)
     }
+
+    fn change_state(
+        &self,
+        change: gst::StateChange,
+    ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
+        self.reporter.change_state(self.obj().upcast_ref(), change);
+        self.parent_change_state(change)
+    }
+
+    fn post_message(&self, message: gst::Message) -> bool {
+        self.reporter.post_message(self.obj().upcast_ref(), &message);
+        self.parent_post_message(message)
+    }
 }
 
 impl BinImpl for RtpFecBin {}
@@ -145,6 +174,10 @@ impl super::RtpFecBin {
 
     /// Takes on the hosts in `element`, itself included, now and whenever one is added.
     pub(super) fn attach(&self, element: &gst::Element) {
+        // A bin that is attached from outside may never be told to play.
+        if element != self {
+            self.imp().reporter.start(self.upcast_ref());
+        }
         if let Some(outer) = element.downcast_ref::<gst::Bin>() {
             outer.connect_deep_element_added(glib::clone!(
                 #[weak(rename_to = bin)]

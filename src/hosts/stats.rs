@@ -7,6 +7,7 @@ use gst::glib;
 use gst::prelude::*;
 
 use super::lock;
+use crate::element::report::is_gauge;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Side {
@@ -74,10 +75,12 @@ fn counters(element: &gst::Element) -> gst::Structure {
     stats
 }
 
+/// Of a level, such as `longest-burst`, the highest stands for all.
 fn add_to(sums: &mut Sums, counters: &gst::Structure) {
     for (name, value) in counters.iter() {
         if let Ok(count) = value.get::<u64>() {
-            *sums.entry(name.to_string()).or_default() += count;
+            let sum = sums.entry(name.to_string()).or_default();
+            *sum = if is_gauge(name) { count.max(*sum) } else { *sum + count };
         }
     }
 }

@@ -58,7 +58,11 @@ fn reference() -> String {
         pairs.iter().flat_map(|pair| sides.iter().map(move |side| [*pair, side].concat())).collect()
     };
     let (pairs, both) = (["rtpfec", "ulpfec", "flexfec", "raptorfec"], ["enc", "dec"]);
+    let with_stats =
+        named(&pairs, &both).into_iter().chain(OTHERS.iter().map(|name| name.to_string()));
+    let with_stats = with_stats.filter(|name| make(name).has_property("report")).collect();
     let mut groups = vec![
+        ("All elements with stats".to_owned(), with_stats),
         ("All encoders and decoders".to_owned(), named(&pairs, &both)),
         ("All encoders".to_owned(), named(&pairs, &["enc"])),
         ("All decoders".to_owned(), named(&pairs, &["dec"])),

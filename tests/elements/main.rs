@@ -19,6 +19,7 @@ mod process;
 mod properties;
 mod raptorfec;
 mod rate;
+mod report;
 mod rtpbin;
 mod scenarios;
 mod sdp;

@@ -12,7 +12,7 @@ use crate::codec::{Endpoint, Stats};
 use crate::element::log::{CAT, CodecLogger, warn};
 use crate::element::output::{Caller, SrcId};
 use crate::element::settings::properties::number;
-use crate::element::{SettingError, Settings};
+use crate::element::{SettingError, Settings, report};
 
 impl<S: FecBaseImpl> ElementClass<S> {
     pub fn param_specs(&self) -> Vec<glib::ParamSpec> {
@@ -37,14 +37,9 @@ impl<S: FecBaseImpl> ElementClass<S> {
                 .blurb(&format!("Counters: {}", counters.join(", ")))
                 .read_only()
                 .build(),
-            number(
-                "stats-interval",
-                "Statistics interval",
-                "Post stats as an element message this often, in milliseconds, and at EOS (0 = never)",
-                0,
-            ),
         ];
-        common.into_iter().chain(S::properties(&self.subclass)).chain((self.properties)()).collect()
+        let common = common.into_iter().chain(report::properties());
+        common.chain(S::properties(&self.subclass)).chain((self.properties)()).collect()
     }
 }
 
@@ -77,7 +72,8 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
     }
 
     fn start(self) -> Result<(), SettingError> {
-        let state = &mut *self.lock();
+        let mut locked = self.lock();
+        let state = &mut *locked;
         S::resolve(&mut state.settings, &state.class.subclass)?;
         let config = state.configure(&state.settings)?;
         gst::info!(
@@ -88,13 +84,18 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
             state.settings
         );
         state.endpoint = Some(Endpoint::new(config).with_logger(CodecLogger::new(self.obj)));
+        let first = state.report();
+        drop(locked);
+        self.fields.report_file.renew(self.obj, first);
         Ok(())
     }
 
     fn stop(self) {
         let mut state = self.lock();
+        // EOS has brought the last report already.
+        let last = (state.endpoint.is_some() && !state.ended).then(|| state.report());
         if let Some(endpoint) = state.endpoint.take() {
-            state.last_stats = endpoint.stats();
+            (state.last_stats, state.last_streams) = (endpoint.stats(), endpoint.streams());
             gst::info!(CAT, obj = self.obj, "Stopping, with {}", state.stats());
         }
         state.timer.disarm();
@@ -106,6 +107,8 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         let pads: Vec<_> = state.outputs.iter_mut().map(|queue| queue.pad.clone()).collect();
         drop(state);
         pads.iter().for_each(|pad| self.clear_queue(pad));
+        last.into_iter().for_each(|last| self.fields.report_file.write(self.obj, last));
+        self.fields.report_file.finish();
     }
 
     /// Changes the settings. While running, a change that cannot work is undone. Before that it
@@ -167,6 +170,11 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         let state = self.lock();
         match spec.name() {
             "stats" => state.stats().into(),
+            "report" => {
+                let report = state.report();
+                drop(state);
+                report.to_json(&self.obj.name()).to_string().into()
+            }
             name => S::property(&state, name).unwrap_or_else(|| state.settings.value(spec)),
         }
     }

@@ -23,6 +23,7 @@ pub use pads::{free_number, pad_template};
 pub use state::State;
 
 use super::output::SrcId;
+use super::report::ReportFile;
 use super::runtime::workers;
 use super::{SettingError, Settings};
 use crate::codec::{Config, Output, Scheme, Stats};
@@ -141,6 +142,7 @@ pub struct Fields<S: FecBaseImpl> {
     state: Mutex<State<S>>,
     /// A full queue has room again.
     pub(super) has_room: Condvar,
+    pub(super) report_file: ReportFile,
 }
 
 impl<S: FecBaseImpl> Fields<S> {
@@ -155,8 +157,8 @@ impl<S: FecBaseImpl> Fields<S> {
         let (sink, src) = pads::flow_pads(gst_class, entry, 0);
         let mut state = State::new(class, Settings::new(specs));
         state.add_flow(0, sink.clone(), src.clone());
-        let (panicked, has_room) = (AtomicBool::new(false), Condvar::new());
-        Self { entry, sink, src, panicked, state: Mutex::new(state), has_room }
+        let (panicked, has_room, report_file) = Default::default();
+        Self { entry, sink, src, panicked, state: Mutex::new(state), has_room, report_file }
     }
 }
 

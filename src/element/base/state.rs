@@ -2,9 +2,11 @@
 
 use super::flow::Flow;
 use super::{ElementClass, FecBaseImpl};
+use crate::codec::report::StreamReport;
 use crate::codec::time::{MILLISECOND, Nanos};
 use crate::codec::{Config, Endpoint, Output, Stats};
 use crate::element::output::{Notice, Outputs, SrcId};
+use crate::element::report::{self, Report};
 use crate::element::runtime::timer::Timer;
 use crate::element::{SettingError, Settings};
 
@@ -13,8 +15,9 @@ pub struct State<S: FecBaseImpl> {
     pub settings: Settings,
     /// The codec, from PAUSED on.
     pub endpoint: Option<Endpoint<gst::Buffer>>,
-    /// The counters as they were when it last stopped.
+    /// The counters and streams as they were when it last stopped.
     pub(super) last_stats: Stats,
+    pub(super) last_streams: Vec<StreamReport>,
     /// Sorted by number. Flow 0 always exists.
     pub flows: Vec<Flow>,
     pub outputs: Outputs,
@@ -34,6 +37,7 @@ impl<S: FecBaseImpl> State<S> {
             settings,
             endpoint: None,
             last_stats: Stats::default(),
+            last_streams: Vec::new(),
             flows: Vec::new(),
             outputs: Outputs::default(),
             notices: Vec::new(),
@@ -48,8 +52,8 @@ impl<S: FecBaseImpl> State<S> {
     pub(super) fn configure(&self, settings: &Settings) -> Result<Config, SettingError> {
         let scheme = (self.class.configure)(settings)?;
         let window = settings.number::<Nanos>("repair-window", 1..=3_600_000)? * MILLISECOND;
-        let interval = Nanos::from(settings.get::<u32>("stats-interval")) * MILLISECOND;
-        let stats_interval = (interval > 0).then_some(interval);
+        let has_file = settings.text("report-file").is_some();
+        let stats_interval = report::interval(settings.get("stats-interval"), has_file);
         let mut config = Config { stats_interval, ..Config::new(scheme, window) };
         S::complete_config(&mut config, settings).map(|()| config)
     }
@@ -80,6 +84,12 @@ impl<S: FecBaseImpl> State<S> {
         structure
     }
 
+    pub(super) fn report(&self) -> Report {
+        let streams = self.endpoint.as_ref().map(Endpoint::streams);
+        let streams = streams.unwrap_or_else(|| self.last_streams.clone());
+        Report { stats: self.stats(), streams, members: Vec::new() }
+    }
+
     /// Queues all that the codec holds back.
     pub fn drain_codec(&mut self) {
         if let Some(endpoint) = &mut self.endpoint {
@@ -100,7 +110,7 @@ impl<S: FecBaseImpl> State<S> {
                     self.outputs.queue_buffer(SrcId::Flow(flow), packet);
                 }
                 Output::Warning(warning) => self.notices.push(Notice::Warning(warning)),
-                Output::StatsDue => self.notices.push(Notice::Stats(self.stats())),
+                Output::StatsDue => self.notices.push(Notice::Report(self.report())),
                 other => S::queue_output(self, other),
             }
         }

@@ -7,13 +7,14 @@ use crate::codec::limits::QUEUED_BYTES;
 use crate::element::FlowResult;
 use crate::element::base::{FecBase, FecBaseImpl};
 use crate::element::log::warn;
+use crate::element::report::Report;
 
 /// It waits until the mutex is released, since its handler may call the element.
 pub enum Notice {
     Warning(Warning),
     /// The input has to wait for room in a queue.
     QueueFull,
-    Stats(gst::Structure),
+    Report(Report),
     /// A property has a new value.
     Changed(&'static str),
 }
@@ -35,10 +36,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
                 );
                 warn(self.obj, gst::StreamError::Failed, &text);
             }
-            Notice::Stats(stats) => {
-                let message = gst::message::Element::builder(stats).src(self.obj).build();
-                let _ = self.obj.post_message(message);
-            }
+            Notice::Report(report) => report.publish(self.obj, &self.fields.report_file),
             Notice::Changed(property) => self.obj.notify(property),
         }
         Ok(gst::FlowSuccess::Ok)

@@ -35,7 +35,7 @@ impl LineGuesser {
             (_, Some(true), _) | (Some(false), ..) => Line::Column,
             (.., Some((Line::Column, 1))) if l > 1 && d > 1 => Line::Column,
             (.., Some((Line::Row, step)))
-                if step == l.into() && self.rows.is_some_and(|rows| rows < d) =>
+                if step == u16::from(l) && self.rows.is_some_and(|rows| rows < d) =>
             {
                 Line::Row
             }
