@@ -18,7 +18,7 @@ fn run(input: &mut Unstructured) -> Result<()> {
         repair_rtp: input.arbitrary()?,
         ..Parameters::new(scheme)
     };
-    let flow = FlowConfig { pt: 124, ssrc: None, repair_pads: input.int_in_range(0..=1)?, rank: 0 };
+    let flow = FlowConfig { repair_pads: input.int_in_range(0..=1)?, ..FlowConfig::new(124) };
     let encoder = EncoderConfig {
         parameters,
         protected_packets: 4,
@@ -27,6 +27,8 @@ fn run(input: &mut Unstructured) -> Result<()> {
         zeroed: Default::default(),
         overlap: input.arbitrary()?,
         pacing: input.arbitrary()?,
+        checked: false,
+        retransmit: false,
     };
     let extensions = ExtensionConfig { suspects: Some(Default::default()), ..Default::default() };
     let mut decoder = DecoderConfig {

@@ -9,7 +9,6 @@ use super::packet::Packet;
 use super::receive::{Arrivals, SsrcMix};
 use super::report::StreamReport;
 use super::rtp::{PacketName, extensions};
-use super::send::Rates;
 use super::time::{Nanos, Timeline};
 use super::timing::{Timer, Timers, Timing};
 use super::{Config, Scheme};
@@ -94,11 +93,6 @@ pub trait Codec<P>: Send {
     /// Takes new settings, or returns false if it has to be replaced for them.
     fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool;
 
-    /// Forgets all packets. Returns false if it has nothing to keep, and can be replaced.
-    fn flush(&mut self) -> bool {
-        false
-    }
-
     /// The time that a packet stands for where neither timestamps nor a clock tell. An encoder
     /// needs none, since its blocks are bounded by their packet counts.
     fn untimed_step(&self, _: &Context<P>) -> Nanos {
@@ -123,11 +117,6 @@ pub trait Codec<P>: Send {
     fn has(&self, _ssrc: Option<u32>, _seq: u16) -> bool {
         false
     }
-
-    /// Whether loss reported for this SSRC is loss of what this encoder protects.
-    fn protects(&self, _ssrc: u32) -> bool {
-        false
-    }
 }
 
 pub struct Context<P> {
@@ -138,8 +127,6 @@ pub struct Context<P> {
     pub clock: Option<Nanos>,
     pub timing: Timing,
     pub timers: Timers,
-    /// Set while an encoder protects by percentage.
-    pub rates: Option<Rates>,
     pub stats: Stats,
     /// The cost of what a decoder's windows hold.
     pub held: usize,
@@ -151,8 +138,6 @@ pub struct Context<P> {
     pub repair_reaches_far: bool,
     /// The ids of the header extensions that may be unset in a rebuilt packet.
     pub late_stamped: Vec<u8>,
-    /// The sequence number of an encoder's first media packet.
-    pub first_seq: u16,
     /// The SSRCs that a decoder has had on `sink`.
     pub ssrcs: SsrcMix,
     pub(super) logger: Logger,
@@ -171,12 +156,10 @@ impl<P> Context<P> {
             timed: false,
             timing: Timing { window },
             timers: Timers::default(),
-            rates: None,
             stats: Stats::default(),
             held: 0,
             widest_span: 0,
             late_stamped: Vec::new(),
-            first_seq: 0,
             clock: None,
             oldest_equation: None,
             repair_reaches_far: false,

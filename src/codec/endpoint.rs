@@ -229,6 +229,22 @@ impl<P: Packet> Endpoint<P> {
         }
     }
 
+    /// Another source uses `ssrc`. Returns true if an encoder's repair flow has given way to it.
+    pub fn handle_collision(&mut self, ssrc: u32) -> bool {
+        match &mut self.end {
+            End::Sender(sender) => sender.handle_collision(ssrc, &self.cx),
+            End::Receiver(_) => false,
+        }
+    }
+
+    /// The SSRC that an encoder's repair flow has now, given the one that its settings give it.
+    pub fn current_ssrc(&self, ssrc: u32) -> u32 {
+        match &self.end {
+            End::Sender(sender) => sender.current_ssrc(ssrc),
+            End::Receiver(_) => ssrc,
+        }
+    }
+
     /// Whether a decoder has received or recovered this packet.
     pub fn has(&self, ssrc: Option<u32>, seq: u16) -> bool {
         matches!(&self.end, End::Receiver(receiver) if receiver.has(ssrc, seq))

@@ -5,6 +5,9 @@ use super::time::{Nanos, SECOND};
 /// Streams followed at once. The one that has been quiet longest makes room.
 pub const STREAMS: usize = 256;
 
+/// How long a stream must have been quiet to make room in a sender.
+pub const STREAM_QUIET: Nanos = SECOND;
+
 /// How long a quiet stream is remembered.
 pub const STREAM_IDLE: Nanos = 10 * SECOND;
 
@@ -22,6 +25,11 @@ pub const PENDING_REPAIR: usize = 8192;
 
 /// The bytes of those packets.
 pub const PENDING_BYTES: usize = 32 << 20;
+
+/// The packets that a sender keeps of each stream to answer requests, and their bytes, which the
+/// streams share evenly.
+pub const KEPT_PACKETS: usize = 16_384;
+pub const KEPT_BYTES: usize = 32 << 20;
 
 /// Missing packets named by all waiting repair packets together.
 pub const PENDING_TERMS: usize = 1 << 17;

@@ -66,10 +66,9 @@ pub enum Scheme {
 impl Scheme {
     fn build<P: Packet>(&self) -> Box<dyn Codec<P>> {
         match self {
-            Self::ParityEncoder(config) => Box::new(parity::Encoder::new(config.clone())),
             Self::ParityDecoder(config) => Box::new(parity::Decoder::new(config.clone())),
-            Self::RaptorEncoder(config) => raptor::encoder(config.clone()),
             Self::RaptorDecoder(config) => raptor::decoder(config.clone()),
+            Self::ParityEncoder(_) | Self::RaptorEncoder(_) => unreachable!("only receivers ask"),
         }
     }
 
@@ -88,26 +87,33 @@ impl Scheme {
 
     /// The SSRC of the repair packets for the stream `media`, where they have one of their own.
     pub fn repair_ssrc(&self, media: u32) -> Option<u32> {
-        let (flow, ssrc_rule) = match self {
-            Self::ParityEncoder(config) if config.carriage == parity::Carriage::Separate => {
-                (&config.flow, config.format.ssrc_rule())
-            }
-            Self::RaptorEncoder(config) if config.parameters.repair_rtp => {
-                (&config.flow, send::SsrcRule::Own)
-            }
-            _ => return None,
+        let has_own = match self {
+            Self::ParityEncoder(config) => config.carriage == parity::Carriage::Separate,
+            _ => self.is_encoder(),
         };
-        Some(send::RepairFlows::ssrc(flow, ssrc_rule, flow.pad(false), media))
-            .filter(|&ssrc| ssrc != media)
+        has_own.then(|| self.profile().repair_ssrc(false, media))?.filter(|&ssrc| ssrc != media)
     }
 
-    /// Repair packets per hundred media packets, in blocks that fill.
-    fn overhead(&self) -> f64 {
-        let (repair, media) = match self {
-            Self::ParityEncoder(config) => (config.code.repair_packets(), config.code.period()),
-            Self::RaptorEncoder(config) => (config.repair_packets, config.protected_packets),
-            Self::ParityDecoder(_) | Self::RaptorDecoder(_) => return 0.0,
-        };
-        100.0 * repair as f64 / media as f64
+    /// The RTP clock rate of an encoder's repair packets.
+    pub fn repair_clock_rate(&self) -> u32 {
+        let profile = self.profile();
+        profile.flow.media_rate * profile.ticks()
+    }
+
+    fn profile(&self) -> send::Profile {
+        match self {
+            Self::ParityEncoder(config) => config.profile(),
+            Self::RaptorEncoder(config) => config.profile(),
+            Self::ParityDecoder(_) | Self::RaptorDecoder(_) => unreachable!("only senders ask"),
+        }
+    }
+
+    /// The code for one more stream of a sender.
+    fn code<P: Packet>(&self) -> Box<dyn send::Code<P>> {
+        match self {
+            Self::ParityEncoder(config) => Box::new(parity::Encoder::new(config.clone())),
+            Self::RaptorEncoder(config) => Box::new(raptor::Encoder::new(config.clone())),
+            Self::ParityDecoder(_) | Self::RaptorDecoder(_) => unreachable!("only senders ask"),
+        }
     }
 }

@@ -135,6 +135,11 @@ pub enum Warning {
         (media + 3).next_multiple_of(8)
     )]
     LongRepair { repair: usize, media: usize },
+    #[error(
+        "adaptive has had no report of the loss for 10 s, and keeps its rate: link the receiver's RTCP \
+         to rtcp_sink, or set packet-loss"
+    )]
+    NoReports,
     #[error("ssrc={0} is the media's own, so repair packets use one derived from it")]
     SsrcClash(u32),
 }

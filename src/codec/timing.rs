@@ -12,7 +12,22 @@ pub struct Timing {
 impl Timing {
     /// How long a sender may keep a block open. The rest of the window is left for jitter.
     pub fn closing(self) -> Nanos {
-        self.window - self.window / 10
+        self.window - self.margin()
+    }
+
+    /// That rest, which is also the longest that repair waits for the end of a frame.
+    pub fn margin(self) -> Nanos {
+        self.window / 10
+    }
+
+    /// The least time between the batches of a stream that has no frames to wait for.
+    pub fn slot(self) -> Nanos {
+        self.window / 20
+    }
+
+    /// How long after a packet the last repair for it may leave, when that is timed to the moment.
+    pub fn last_repair(self) -> Nanos {
+        self.window - self.window / 32
     }
 
     /// How long a receiver keeps a packet: beyond the window, since a gap's wait starts only with

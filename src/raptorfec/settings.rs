@@ -225,6 +225,8 @@ pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
         zeroed: settings.zeroed(false)?,
         overlap: settings.get("overlap"),
         pacing: settings.get("pacing"),
+        checked: false,
+        retransmit: false,
     }))
 }
 

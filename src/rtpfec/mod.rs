@@ -61,6 +61,8 @@ fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
         zeroed: settings.zeroed(false)?,
         overlap: settings.get("overlap"),
         pacing: settings.get("pacing"),
+        checked: true,
+        retransmit: false,
     }))
 }
 

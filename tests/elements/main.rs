@@ -6,6 +6,7 @@ mod support;
 mod captures;
 mod conformance;
 mod docs;
+mod encoders;
 mod examples;
 mod examples_in_specs;
 mod flexfec;

@@ -176,7 +176,7 @@ fn rtpfec_repair_is_no_longer_than_the_media_and_a_header_and_raptorfecdec_reads
         let sent = encoder.run(&media);
         let longest =
             |packets: &[Packet]| packets.iter().map(|packet| packet.bytes.len()).max().unwrap();
-        assert_eq!((longest(&sent), encoder.warnings()), (longest(&media) + 21, vec![]));
+        assert_eq!((longest(&sent), encoder.warnings()), (longest(&media) + 33, vec![]));
         for decoder in ["rtpfecdec", "raptorfecdec"] {
             let decoder = Rig::prepare(decoder, &[]);
             decoder.element.set_property("sdp", encoder.element.property::<String>("sdp"));

@@ -86,7 +86,7 @@ impl EncoderConfig {
             signalling: Signalling::Auto,
             numbering: Numbering::default(),
             carriage: Carriage::Separate,
-            flow: FlowConfig { pt, ssrc: None, repair_pads: 0, rank: 0 },
+            flow: FlowConfig::new(pt),
             row_pt: None,
             zeroed: ZeroedExtensions::default(),
             send_media: true,

@@ -53,6 +53,12 @@ impl<'a> ParityRules<'a> {
         ProtectedBytes { head, body: bytes.skip(start), zeroed: self.zeroed }
     }
 
+    /// As [`Self::protected`], for the copy of a well-formed packet.
+    pub fn of_copy(self, packet: &'a [u8]) -> Option<ProtectedBytes<'a>> {
+        let bytes = Bytes::one(packet);
+        Some(self.protected(bytes, &Header::parse(bytes)?))
+    }
+
     /// As [`Self::protected`], for a packet whose `head` has been kept.
     pub fn protected_again(
         self,
@@ -73,20 +79,6 @@ pub struct ProtectedBytes<'a> {
 }
 
 impl<'a> ProtectedBytes<'a> {
-    /// A packet whose body has been copied with [`Self::copy_to`].
-    pub fn from_copy(head: RecoveryFields, body: &'a [u8]) -> Self {
-        Self { head, body: Bytes::one(body), zeroed: None }
-    }
-
-    /// Writes the body to `copy`, which has its length.
-    pub fn copy_to(&self, copy: &mut [u8]) {
-        self.body.copy_to(0, copy);
-        let length = copy.len();
-        for value in self.zeroed.map(|zeroed| self.values(zeroed)).unwrap_or_default() {
-            copy[value.start.min(length)..value.end.min(length)].fill(0);
-        }
-    }
-
     /// Adds the body's bytes `range` to `sum` from `at` on.
     pub fn add_to(&self, sum: &mut Vec<u8>, at: usize, range: &Range<usize>) {
         let Range { start, end } = range.start..range.end.min(self.head.length().into());
@@ -143,9 +135,6 @@ mod tests {
             let rules = ParityRules::new(None, Carriage::Separate, Some(&zeroed));
             let protected = rules.protected(bytes, &Header::parse(bytes).unwrap());
             protected.add_to(&mut sum, 0, &ALL_BYTES);
-            let mut copy = vec![0xff; sum.len()];
-            protected.copy_to(&mut copy);
-            assert_eq!(copy, sum);
         });
         sum
     }

@@ -13,6 +13,7 @@ mod payload_id;
 
 pub use code::fountain::Fountain;
 pub use code::symbols::{Path, PlainBlock};
+pub(super) use encode::Encoder;
 pub use parameters::{Parameters, PayloadId};
 
 use super::context::Codec;
@@ -24,7 +25,7 @@ use super::send::FlowConfig;
 #[derive(Clone, Debug, PartialEq)]
 pub struct EncoderConfig {
     pub parameters: Parameters,
-    /// The packets of the open block are held, by reference, for each SSRC.
+    /// The packets of the open block are held for each SSRC.
     pub protected_packets: usize,
     pub repair_packets: usize,
     pub flow: FlowConfig,
@@ -33,6 +34,11 @@ pub struct EncoderConfig {
     pub overlap: bool,
     /// Spread a block's repair packets over the rest of the window.
     pub pacing: bool,
+    /// Each repair packet carries a [`check`]. It needs RTP repair packets and one symbol a packet, as
+    /// does `retransmit`.
+    pub checked: bool,
+    /// Keep a second of media, to answer requests.
+    pub retransmit: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -43,13 +49,6 @@ pub struct DecoderConfig {
     pub ordered: bool,
 
     pub extensions: ExtensionConfig,
-}
-
-pub(super) fn encoder<P: Packet>(config: EncoderConfig) -> Box<dyn Codec<P>> {
-    match config.parameters.is_sequenced() {
-        true => Box::new(encode::sequenced::Encoder::new(config)),
-        false => Box::new(encode::flows::Encoder::new(config)),
-    }
 }
 
 pub(super) fn decoder<P: Packet>(config: DecoderConfig) -> Box<dyn Codec<P>> {

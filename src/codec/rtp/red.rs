@@ -89,6 +89,19 @@ pub fn unwrap<P: Packet>(packet: P, header: &Header, blocks: &Blocks) -> P {
     packet.reframe(&prefix, blocks.primary_start..header.length, &[])
 }
 
+/// A packet as its primary block and the others, if it is RED with this payload type.
+pub fn take_apart<P: Packet>(packet: P, red_pt: u8) -> (P, Vec<Redundant<Vec<u8>>>) {
+    let parts = packet.read(|bytes| {
+        let header = Header::parse(bytes).filter(|header| header.fixed.pt == red_pt)?;
+        let blocks = parse(bytes, &header)?;
+        Some((blocks.redundant.iter().map(|block| block.copy(bytes)).collect(), header, blocks))
+    });
+    match parts {
+        Some((others, header, blocks)) => (unwrap(packet, &header, &blocks), others),
+        None => (packet, Vec::new()),
+    }
+}
+
 /// What [`wrap`] puts around a packet.
 pub struct Wrapping {
     pub red_pt: u8,

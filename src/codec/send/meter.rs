@@ -5,7 +5,8 @@
 
 use std::collections::VecDeque;
 
-use crate::codec::output::Stats;
+use crate::codec::context::Context;
+use crate::codec::output::{Output, Stats};
 use crate::codec::time::{MILLISECOND, Nanos};
 
 /// The time between two samples, or the packets where there is no time.
@@ -42,20 +43,32 @@ pub struct OverheadMeter {
     excess: f64,
     /// The mean length of a repair packet over that of a media packet, once it is known.
     size_ratio: Option<f64>,
+    announced: Overhead,
 }
 
 impl OverheadMeter {
-    pub fn overhead(&self) -> Overhead {
-        let packets = (self.aim + self.excess).max(0.0);
-        Overhead {
-            packets,
-            bytes: (10.0 * packets * self.size_ratio.unwrap_or(1.0)).round() / 10.0,
+    pub fn announced(&self) -> Overhead {
+        self.announced
+    }
+
+    fn announce<P>(&mut self, cx: &mut Context<P>) {
+        let (old, packets) = (self.announced, (self.aim + self.excess).max(0.0));
+        let bytes = (10.0 * packets * self.size_ratio.unwrap_or(1.0)).round() / 10.0;
+        if packets != old.packets {
+            self.announced.packets = packets;
+            cx.outputs.push_back(Output::OverheadChanged);
+        }
+        // Packet sizes wander all the time, and an application resets its encoder on each notice.
+        if (bytes - old.bytes).abs() >= 0.5 || (packets != old.packets && bytes != old.bytes) {
+            self.announced.bytes = bytes;
+            cx.outputs.push_back(Output::ByteOverheadChanged);
         }
     }
 
     /// `aim` is in repair packets per hundred media packets.
-    pub fn set_aim(&mut self, aim: f64, stats: &Stats) {
-        (self.since, self.aim) = (self.sample(stats), aim);
+    pub fn set_aim<P>(&mut self, aim: f64, cx: &mut Context<P>) {
+        (self.since, self.aim) = (self.sample(&cx.stats), aim);
+        self.announce(cx);
     }
 
     fn sample(&self, stats: &Stats) -> Sample {
@@ -63,8 +76,9 @@ impl OverheadMeter {
         Sample { stats: *stats, aimed: self.since.aimed + media * self.aim / 100.0 }
     }
 
-    /// Called before each media packet. Returns true if it has measured anew.
-    pub fn advance(&mut self, now: Option<Nanos>, stats: &Stats) -> bool {
+    /// Called before each media packet.
+    pub fn advance<P>(&mut self, cx: &mut Context<P>) {
+        let (now, stats) = (cx.timed.then_some(cx.now), &cx.stats);
         // Samples are taken where a block has just ended, if one does in time.
         let block_ended = std::mem::replace(&mut self.repair_packets, stats.repair_packets)
             != stats.repair_packets;
@@ -77,15 +91,15 @@ impl OverheadMeter {
             if self.samples.len() == SAMPLES {
                 self.samples.pop_front();
             }
-            self.measure(stats);
             self.sampled = Some((now.unwrap_or_default(), stats.media_packets));
-            self.samples.push_back(self.sample(stats));
+            self.measure(cx);
+            self.samples.push_back(self.sample(&cx.stats));
         }
-        due
     }
 
     /// Compares the counters with those of the oldest sample.
-    pub fn measure(&mut self, stats: &Stats) {
+    pub fn measure<P>(&mut self, cx: &mut Context<P>) {
+        let stats = &cx.stats;
         let Some(old) =
             self.samples.front().filter(|old| old.stats.media_bytes < stats.media_bytes)
         else {
@@ -103,5 +117,6 @@ impl OverheadMeter {
             self.size_ratio =
                 Some(more(|s| s.repair_bytes) / repair / (more(|s| s.media_bytes) / media));
         }
+        self.announce(cx);
     }
 }

@@ -1,28 +1,34 @@
-//! What all encoders share: the streams that pass, the repair flow's header, and the rate.
+//! The sending end of every scheme.
+//!
+//! The `sender` hands each packet to the `protection` of its stream. There the `window` keeps it in
+//! the `history`, and the `budget` earns repair for it. A `code` makes the repair packets of each
+//! batch, and they leave through the `outlet`: held back by the `pacer`, and numbered by their `flow`.
 
 mod budget;
+mod code;
 mod continuity;
 mod flow;
+mod frames;
+mod history;
 mod meter;
+mod outlet;
 mod pacer;
+mod protection;
 mod rate;
-mod ring;
 mod sender;
-mod sliding;
-mod sources;
+mod streams;
+mod window;
 
-pub(super) use budget::{Budget, Frame};
+pub(super) use code::{Batch, Code, Grouping, Profile, Reach, Sharing, Source};
 pub(super) use continuity::Step;
 pub use flow::FlowConfig;
-pub(super) use flow::{MediaStamp, RepairFlows, RepairRoute, SsrcRule};
+pub(super) use flow::{Origin, SsrcRule};
+pub(super) use history::Kept;
 pub use meter::Overhead;
-pub(super) use meter::OverheadMeter;
-pub(super) use pacer::{Departure, Pacer};
+pub(super) use outlet::{EncodeContext, Unsent, complete_header};
+pub(super) use pacer::Departure;
 pub use rate::RateConfig;
-pub(super) use rate::{RateController, Rates};
 pub(super) use sender::Sender;
-pub(super) use sliding::{Reach, SlidingWindow};
-pub(super) use sources::{SourcePacket, Sources};
 
 /// A number that looks random, and is the same for the same `seed`: the output function of
 /// SplitMix64. So what an encoder sends depends on its input alone.

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use super::outlet::{EncodeContext, Unsent};
 use crate::codec::context::Context;
 use crate::codec::limits;
 use crate::codec::time::Nanos;
@@ -19,106 +20,80 @@ pub enum Departure {
         until: Nanos,
         mid_frame: bool,
     },
+    /// Evenly spread after the first time, with the last packet at the second.
+    Between(Nanos, Nanos),
     /// At the end of the frame, and no later than that time.
     AfterFrame(Nanos),
 }
 
 impl Departure {
     /// For the repair packets of a block that has to be complete by `deadline`.
-    pub fn of_block<P>(pacing: bool, deadline: Nanos, mid_frame: bool, cx: &Context<P>) -> Self {
-        match pacing && cx.timed && deadline > cx.now {
+    pub fn of_block<P>(deadline: Nanos, mid_frame: bool, out: &EncodeContext<P>) -> Self {
+        match out.is_pacing() && out.cx.timed && deadline > out.cx.now {
             true => Self::Spread { until: deadline, mid_frame },
             false => Self::Now,
         }
     }
+
+    /// The time for packet `number` of `count`.
+    fn time<P>(self, number: Nanos, count: Nanos, cx: &Context<P>) -> Nanos {
+        match self {
+            Self::Now => cx.now,
+            Self::AfterFrame(latest) => latest,
+            Self::Between(start, end) => start + (end - start) / count * (number + 1),
+            Self::Spread { until, mid_frame } => {
+                let rest = until.saturating_sub(cx.now);
+                // Long enough for the rest of a burst to pass.
+                let burst = (rest / (count + 1)).max(rest.min(cx.timing.margin()) / 2);
+                let lead = if mid_frame { burst } else { 0 };
+                cx.now + lead + (rest - lead) / count * number
+            }
+        }
+    }
 }
 
-struct Waiting<T> {
-    packet: T,
-    /// That of its media.
-    ssrc: u32,
+struct Waiting {
+    packet: Unsent,
     departure: Departure,
     due: Nanos,
 }
 
-pub struct Pacer<T> {
+#[derive(Default)]
+pub struct Pacer {
     /// Those of the latest group, whose times depend on how many they are.
-    unscheduled: Vec<Waiting<T>>,
+    unscheduled: Vec<(Unsent, Departure)>,
     /// By time.
-    scheduled: VecDeque<Waiting<T>>,
+    scheduled: VecDeque<Waiting>,
 }
 
-impl<T> Default for Pacer<T> {
-    fn default() -> Self {
-        Self { unscheduled: Vec::new(), scheduled: VecDeque::new() }
-    }
-}
-
-impl<T> Pacer<T> {
-    /// Takes a repair packet for the stream `ssrc`. Returns it if it leaves now.
-    pub fn delay(&mut self, packet: T, ssrc: u32, departure: Departure) -> Option<T> {
-        if departure == Departure::Now {
-            return Some(packet);
-        }
-        self.unscheduled.push(Waiting { packet, ssrc, departure, due: 0 });
-        None
+impl Pacer {
+    pub fn delay(&mut self, packet: Unsent, departure: Departure) {
+        self.unscheduled.push((packet, departure));
     }
 
-    /// The next packet that is due by `time`. Call it until there is none.
-    pub fn poll<P>(&mut self, time: Nanos, cx: &mut Context<P>) -> Option<T> {
-        if !self.unscheduled.is_empty() {
-            self.schedule(cx);
+    /// The next packet that is due by `time`. Call it until there is none, and after each group.
+    pub fn poll<P>(&mut self, time: Nanos, cx: &mut Context<P>) -> Option<Unsent> {
+        let count = self.unscheduled.len() as Nanos;
+        for (number, (packet, departure)) in (0..).zip(self.unscheduled.drain(..)) {
+            let due = departure.time(number, count, cx);
+            let at = self.scheduled.partition_point(|other| other.due <= due);
+            self.scheduled.insert(at, Waiting { packet, departure, due });
         }
+        cx.timers.stop(Timer::Pace);
         let first = self.scheduled.front()?;
         let held = matches!(first.departure, Departure::AfterFrame(_));
-        if first.due > time
-            && self.scheduled.len() <= if held { MAX_HELD } else { limits::PENDING_REPAIR }
-        {
+        let room = if held { MAX_HELD } else { limits::PENDING_REPAIR };
+        if first.due > time && self.scheduled.len() <= room {
             cx.wake_at(Timer::Pace, first.due);
             return None;
         }
         self.scheduled.pop_front().map(|waiting| waiting.packet)
     }
 
-    fn schedule<P>(&mut self, cx: &Context<P>) {
-        let (now, count) = (cx.now, self.unscheduled.len() as Nanos);
-        for (number, mut waiting) in (0..).zip(self.unscheduled.drain(..)) {
-            waiting.due = match waiting.departure {
-                Departure::Now => now,
-                Departure::AfterFrame(latest) => latest,
-                Departure::Spread { until, mid_frame } => {
-                    let rest = until.saturating_sub(now);
-                    // Long enough for the rest of a burst to pass.
-                    let lead = if mid_frame {
-                        (rest / (count + 1)).max(rest.min(cx.timing.window / 10) / 2)
-                    } else {
-                        0
-                    };
-                    now + lead + (rest - lead) / count * number
-                }
-            };
-            let at = self.scheduled.partition_point(|other| other.due <= waiting.due);
-            self.scheduled.insert(at, waiting);
-        }
-    }
-
-    /// A packet that waited for the end of this stream's frame.
-    pub fn poll_after_frame(&mut self, ssrc: u32) -> Option<T> {
-        self.take(|waiting| {
-            waiting.ssrc == ssrc && matches!(waiting.departure, Departure::AfterFrame(_))
-        })
-    }
-
-    /// Any packet of a stream that starts again. None may arrive after its numbers are used anew.
-    pub fn poll_at_restart(&mut self, ssrc: u32) -> Option<T> {
-        self.take(|waiting| waiting.ssrc == ssrc)
-    }
-
-    fn take(&mut self, wanted: impl Fn(&Waiting<T>) -> bool) -> Option<T> {
-        let waiting = match self.scheduled.iter().position(&wanted) {
-            Some(at) => self.scheduled.remove(at)?,
-            None => self.unscheduled.remove(self.unscheduled.iter().position(wanted)?),
-        };
-        Some(waiting.packet)
+    /// Takes out the packets of a stream that have such a departure.
+    pub fn take(&mut self, ssrc: u32, has: impl Fn(Departure) -> bool) -> Vec<Unsent> {
+        let wanted = |one: &Waiting| one.packet.origin.ssrc == ssrc && has(one.departure);
+        let next = || self.scheduled.remove(self.scheduled.iter().position(wanted)?);
+        std::iter::from_fn(next).map(|waiting| waiting.packet).collect()
     }
 }

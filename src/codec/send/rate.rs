@@ -1,6 +1,8 @@
 //! How much protection to give: as set, or following the loss.
 
+use crate::codec::context::Context;
 use crate::codec::limits;
+use crate::codec::output::Warning;
 use crate::codec::rtp::rtcp::Report;
 use crate::codec::time::{MILLISECOND, Nanos, SECOND};
 
@@ -13,7 +15,8 @@ const HALF_LIFE: Nanos = 1250 * MILLISECOND;
 
 const UPDATE_INTERVAL: Nanos = 100 * MILLISECOND;
 
-/// A receiver's word stands until its next report, or for two of the usual intervals.
+/// Two of the usual intervals between reports. A receiver that is silent for longer gives way to those
+/// that still report. If none does, the rate stays, since silence says nothing of the loss.
 const REPORT_LIFE: Nanos = 10 * SECOND;
 
 /// Repair packets per hundred media packets, throughout.
@@ -37,7 +40,7 @@ impl RateConfig {
 }
 
 /// Repair packets per hundred media packets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Rates {
     pub normal: u32,
     pub important: u32,
@@ -50,7 +53,8 @@ pub struct RateController {
     now: Nanos,
     updated: Nanos,
     reports: Vec<(Report, Nanos)>,
-    reported: bool,
+    /// Since when it has been waiting for a report.
+    silent_since: Option<Nanos>,
 }
 
 impl RateController {
@@ -62,7 +66,7 @@ impl RateController {
             now: 0,
             updated: 0,
             reports: Vec::new(),
-            reported: false,
+            silent_since: None,
         };
         controller.update();
         controller
@@ -80,8 +84,13 @@ impl RateController {
 
     /// Called for each packet. One without a timestamp counts as a millisecond. Returns true if the
     /// rates may have changed.
-    pub fn advance(&mut self, now: Option<Nanos>) -> bool {
-        self.now = now.unwrap_or(self.now + MILLISECOND).max(self.now);
+    pub fn advance<P>(&mut self, cx: &mut Context<P>) -> bool {
+        self.now = if cx.timed { cx.now.max(self.now) } else { self.now + MILLISECOND };
+        if !self.config.adaptive || self.config.packet_loss.is_some() {
+            self.silent_since = None;
+        } else if *self.silent_since.get_or_insert(self.now) + REPORT_LIFE < self.now {
+            cx.warn(Warning::NoReports);
+        }
         let due = self.config.adaptive && self.now >= self.updated + UPDATE_INTERVAL;
         if due {
             self.update();
@@ -91,12 +100,13 @@ impl RateController {
 
     pub fn handle_report(&mut self, report: Report) {
         let key = |report: &Report| (report.reporter, report.source);
-        self.reports.retain(|(old, _)| key(old) != key(&report));
+        self.reports
+            .retain(|(old, time)| key(old) != key(&report) && time + REPORT_LIFE > self.now);
         if self.reports.len() == limits::STREAMS {
             self.reports.remove(0);
         }
         self.reports.push((report, self.now));
-        self.reported = true;
+        self.silent_since = None;
         self.update();
     }
 
@@ -104,7 +114,7 @@ impl RateController {
     fn loss(&self) -> Option<f64> {
         let reported = self.reports.iter().map(|(report, _)| report.fraction_lost).max();
         let reported = f64::from(reported.unwrap_or(0)) / 2.56;
-        (self.reported || self.config.packet_loss.is_some())
+        (!self.reports.is_empty() || self.config.packet_loss.is_some())
             .then(|| reported.max(self.config.packet_loss.unwrap_or(0.0)))
     }
 
@@ -112,7 +122,6 @@ impl RateController {
         let config = self.config;
         let half_lives = (self.now - self.updated) as f64 / HALF_LIFE as f64;
         self.updated = self.now;
-        self.reports.retain(|&(_, time)| time + REPORT_LIFE > self.now);
 
         let cap = if config.adaptive { config.max } else { u32::MAX };
         self.level = match self.loss().filter(|_| config.adaptive) {

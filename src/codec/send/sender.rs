@@ -1,40 +1,164 @@
-//! The sending end of every scheme.
+//! Takes each packet to its stream's protection, and keeps the rate and the timers of them all.
 
-use super::{Overhead, OverheadMeter, RateController};
-use crate::codec::Config;
-use crate::codec::context::{Arrival, Codec, Context, Role};
-use crate::codec::output::Output;
+use super::code::{Sharing, Source};
+use super::continuity::Step;
+use super::flow::Origin;
+use super::frames::Frame;
+use super::history::Keeping;
+use super::meter::{Overhead, OverheadMeter};
+use super::outlet::{EncodeContext, Outlet};
+use super::pacer::Pacer;
+use super::protection::Protection;
+use super::rate::RateController;
+use super::streams::Streams;
+use crate::codec::context::{Arrival, Context, InputPad, Role};
+use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::report::StreamReport;
-use crate::codec::rtp::rtcp;
+use crate::codec::rtp::{self, FixedHeader, Header, red, rtcp};
+use crate::codec::time::{Nanos, SECOND};
 use crate::codec::timing::Timer;
+use crate::codec::{Config, Scheme, limits};
 
 pub struct Sender<P> {
-    config: Config,
-    codec: Box<dyn Codec<P>>,
+    scheme: Scheme,
+    streams: Streams<P>,
+    /// For the packets of all streams, where they share their repair packets.
+    joint: Protection<P>,
+    /// The SSRC of the first of those, after which their repair flow is named.
+    joint_ssrc: Option<u32>,
+    outlet: Outlet,
     controller: RateController,
     meter: OverheadMeter,
-    /// As last announced.
-    overhead: Overhead,
 }
 
 impl<P: Packet> Sender<P> {
     pub fn new(config: &Config, cx: &mut Context<P>) -> Self {
         let mut sender = Self {
-            config: config.clone(),
-            codec: config.scheme.build(),
+            scheme: config.scheme.clone(),
+            streams: Streams::new(),
+            joint: Protection::new(&config.scheme),
+            joint_ssrc: None,
+            outlet: Outlet::new(config.scheme.profile()),
             controller: RateController::new(config.rate),
             meter: OverheadMeter::default(),
-            overhead: Overhead::default(),
         };
         sender.take_rates(cx);
         sender
     }
 
+    fn send_rtp(&mut self, mut packet: P, arrival: &Arrival, cx: &mut Context<P>) {
+        let profile = self.outlet.profile;
+        if let Some(red_pt) = profile.red_pt {
+            // Only the primary block is protected, and all go into one RED packet again (RFC 2733
+            // section 10).
+            (packet, self.outlet.carried) = red::take_apart(packet, red_pt);
+        }
+        let Some(header) = packet.read(Header::parse) else { return cx.pass(0, packet) };
+        let (fixed, length) = (header.fixed, header.length);
+        self.count(fixed.seq, length, cx);
+        self.outlet.keeping = self.keeping(cx);
+        let out = &mut EncodeContext::new(&mut self.outlet, cx);
+        let stream = match profile.uses_pt(fixed.pt) {
+            true => {
+                let from_the_start = out.cx.stats.media_packets == 1;
+                out.cx.warn(Warning::PayloadTypeClash { pt: fixed.pt, from_the_start });
+                None
+            }
+            false => self.streams.get(fixed.ssrc, &self.scheme, out),
+        };
+        let Some(stream) = stream else {
+            out.cx.stats.unprotected += 1;
+            return out.cx.pass(0, packet);
+        };
+        let step = stream.step(&header, out.cx);
+        let (protection, ssrc) = match profile.sharing {
+            Sharing::OneStream => (&mut stream.protection, fixed.ssrc),
+            _ => (&mut self.joint, *self.joint_ssrc.get_or_insert(fixed.ssrc)),
+        };
+        let origin = Origin { ssrc, timestamp: fixed.timestamp };
+        let frame = Frame::new(Some(&fixed), arrival);
+        protection.send(packet, &Source { fixed, length, flow: 0, step, origin, frame }, out);
+        let deadline = protection.deadline();
+        self.sent(deadline, cx);
+    }
+
+    fn send_datagram(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
+        let InputPad::Media(flow) = arrival.pad else { return };
+        let (length, real) =
+            packet.read(|bytes| (bytes.len(), Header::parse(bytes).map(|header| header.fixed)));
+        self.count(real.map_or(0, |fixed| fixed.seq), length, cx);
+        let clash = real.filter(|fixed| self.outlet.profile.uses_pt(fixed.pt));
+        if let Some(FixedHeader { pt, .. }) = clash.filter(|_| cx.stats.media_packets == 1) {
+            // A datagram that is not RTP can look like it, so this cannot be an error.
+            cx.warn(Warning::PayloadTypeClash { pt, from_the_start: false });
+        }
+        // Repair packets keep one SSRC, and a 90 kHz clock where the media has none.
+        let ssrc = *self.joint_ssrc.get_or_insert(real.map_or(0, |fixed| fixed.ssrc));
+        let clock = (u128::from(cx.now) * 9 / 100_000) as u32;
+        let timestamp = real.map_or(clock, |fixed| fixed.timestamp);
+        let source = Source {
+            fixed: FixedHeader {
+                flags: rtp::VERSION,
+                marker: false,
+                pt: 0,
+                seq: 0,
+                timestamp,
+                ssrc,
+            },
+            length,
+            flow,
+            step: Step::Next,
+            origin: Origin { ssrc, timestamp },
+            frame: Frame::new(real.as_ref(), arrival),
+        };
+        self.joint.send(packet, &source, &mut EncodeContext::new(&mut self.outlet, cx));
+        self.sent(self.joint.deadline(), cx);
+    }
+
+    fn count(&mut self, seq: u16, length: usize, cx: &mut Context<P>) {
+        self.outlet.flows.first_media.get_or_insert(seq);
+        self.outlet.longest_media = self.outlet.longest_media.max(length);
+        cx.count_media(length);
+    }
+
+    /// A packet has left, and what waits of its protection has this `deadline`.
+    fn sent(&mut self, deadline: Option<Nanos>, cx: &mut Context<P>) {
+        if self.streams.by_ssrc.len() <= 1 {
+            cx.timers.stop(Timer::Close);
+        }
+        deadline.inspect(|&deadline| cx.wake_at(Timer::Close, deadline));
+        EncodeContext::new(&mut self.outlet, cx).release_due();
+    }
+
+    /// A request takes a round trip, so packets stay for a second even if the window is shorter.
+    fn keeping(&self, cx: &Context<P>) -> Keeping {
+        let Outlet { profile, .. } = self.outlet;
+        let histories =
+            if profile.sharing == Sharing::OneStream { self.streams.by_ssrc.len() } else { 1 };
+        let bytes = if profile.retransmit { limits::KEPT_BYTES / histories.max(1) } else { 0 };
+        Keeping { time: cx.timing.window.max(SECOND), bytes }
+    }
+
+    fn for_each(
+        &mut self,
+        cx: &mut Context<P>,
+        visit: impl Fn(&mut Protection<P>, &mut EncodeContext<P>),
+    ) {
+        let out = &mut EncodeContext::new(&mut self.outlet, cx);
+        for protection in self.streams.protections().chain([&mut self.joint]) {
+            visit(protection, out);
+            out.release_due();
+            protection.deadline().inspect(|&deadline| out.cx.wake_at(Timer::Close, deadline));
+        }
+    }
+
     /// Takes the loss from the report blocks of a compound RTCP packet.
     pub fn handle_rtcp(&mut self, packet: &[u8], cx: &mut Context<P>) {
+        // Any report is taken to be about datagrams that are opaque.
+        let is_opaque = self.outlet.profile.sharing == Sharing::Datagrams;
         for report in rtcp::reports(packet) {
-            if self.codec.protects(report.source) {
+            if is_opaque || self.streams.by_ssrc.contains_key(&report.source) {
                 self.controller.handle_report(report);
             }
         }
@@ -43,86 +167,100 @@ impl<P: Packet> Sender<P> {
 
     /// Sends a packet again, if it can.
     pub fn resend(&mut self, ssrc: Option<u32>, seq: u16, cx: &mut Context<P>) -> bool {
-        self.codec.handle_retransmission_request(ssrc, seq, cx)
+        let out = &mut EncodeContext::new(&mut self.outlet, cx);
+        let mut all = self.streams.protections().chain([&mut self.joint]);
+        out.outlet.profile.retransmit
+            && all.any(|Protection { window, code }| {
+                let Some(kept) = window.history.find(ssrc, seq) else { return false };
+                debug!(out.cx, "Sending {} again", kept.fixed.id());
+                code.answer(&[kept], &[0], 1, out);
+                true
+            })
+    }
+
+    /// Another source uses `ssrc`. Returns true if that was a repair flow's, which now has another.
+    pub fn handle_collision(&mut self, ssrc: u32, cx: &Context<P>) -> bool {
+        let is_repair = !self.streams.by_ssrc.contains_key(&ssrc) && self.joint_ssrc != Some(ssrc);
+        let new = is_repair.then(|| self.outlet.flows.rename(ssrc)).flatten();
+        new.inspect(|new| info!(cx, "The repair flow {ssrc:#010x} goes on as {new:#010x}"))
+            .is_some()
+    }
+
+    /// The SSRC that a repair flow has now, given the one that the settings give it.
+    pub fn current_ssrc(&self, ssrc: u32) -> u32 {
+        self.outlet.flows.current_ssrc(ssrc)
     }
 
     /// What it sends besides the media.
     pub fn overhead(&self) -> Overhead {
-        self.overhead
+        self.meter.announced()
     }
 
     fn take_rates(&mut self, cx: &mut Context<P>) {
         let rates = self.controller.rates();
-        if let Some(new) = rates.filter(|_| rates != cx.rates) {
+        if let Some(new) = rates.filter(|_| rates != self.outlet.rates) {
             debug!(cx, "Rate: {} %, and {} % for important packets", new.normal, new.important);
         }
-        cx.rates = rates;
-        let aim = rates.map_or_else(|| self.config.scheme.overhead(), |r| r.normal.into());
-        self.meter.set_aim(aim, &cx.stats);
-        self.announce_overhead(cx);
-    }
-
-    fn announce_overhead(&mut self, cx: &mut Context<P>) {
-        let (old, new) = (self.overhead, self.meter.overhead());
-        if new.packets != old.packets {
-            self.overhead.packets = new.packets;
-            cx.outputs.push_back(Output::OverheadChanged);
-        }
-        // Packet sizes wander all the time, and an application resets its encoder on each notice.
-        if (new.bytes - old.bytes).abs() >= 0.5
-            || (new.packets != old.packets && new.bytes != old.bytes)
-        {
-            self.overhead.bytes = new.bytes;
-            cx.outputs.push_back(Output::ByteOverheadChanged);
-        }
+        self.outlet.rates = rates;
+        self.meter.set_aim(rates.map_or(self.outlet.profile.overhead, |r| r.normal.into()), cx);
     }
 }
 
 impl<P: Packet> Role<P> for Sender<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        let now = cx.timed.then_some(cx.now);
-        if self.controller.advance(now) {
+        if self.controller.advance(cx) {
             self.take_rates(cx);
         }
-        if self.meter.advance(now, &cx.stats) {
-            self.announce_overhead(cx);
+        self.meter.advance(cx);
+        match self.outlet.profile.sharing {
+            Sharing::Datagrams => self.send_datagram(packet, arrival, cx),
+            Sharing::OneStream | Sharing::AllStreams => self.send_rtp(packet, arrival, cx),
         }
-        self.codec.handle_packet(packet, arrival, cx);
     }
 
-    fn handle_timeout(&mut self, _: Timer, cx: &mut Context<P>) {
-        self.codec.handle_timeout(cx);
+    fn handle_timeout(&mut self, timer: Timer, cx: &mut Context<P>) {
+        match timer {
+            Timer::Close => self.for_each(cx, Protection::handle_timeout),
+            Timer::Pace => EncodeContext::new(&mut self.outlet, cx).release_due(),
+            _ => self.streams.forget_idle(&mut EncodeContext::new(&mut self.outlet, cx)),
+        }
     }
 
     fn drain(&mut self, cx: &mut Context<P>) {
-        self.codec.drain(cx);
+        self.for_each(cx, Protection::finish);
+        EncodeContext::new(&mut self.outlet, cx).release(Nanos::MAX);
     }
 
     fn end(&mut self, cx: &mut Context<P>) {
-        self.meter.measure(&cx.stats);
-        self.announce_overhead(cx);
+        self.meter.measure(cx);
     }
 
     fn flush(&mut self, _: &mut Context<P>) {
-        if !self.codec.flush() {
-            self.codec = self.config.scheme.build();
-        }
+        self.streams.flush();
+        self.joint.forget();
+        self.outlet.pacer = Pacer::default();
     }
 
     fn configure(&mut self, config: &Config, cx: &mut Context<P>) {
+        if !self.joint.code.can_continue(&config.scheme) {
+            self.drain(cx);
+        }
+        (self.scheme, self.outlet.profile) = (config.scheme.clone(), config.scheme.profile());
+        self.for_each(cx, |protection, _| protection.code.configure(&config.scheme));
         self.controller.reconfigure(config.rate);
-        let old = std::mem::replace(&mut self.config, config.clone());
         self.take_rates(cx);
-        if old.scheme != config.scheme && !self.codec.reconfigure(&config.scheme, cx) {
-            self.codec.drain(cx);
-            self.codec = config.scheme.build();
-        }
-        if old.window != config.window {
-            self.codec.handle_timeout(cx);
-        }
     }
 
     fn streams(&self) -> Vec<StreamReport> {
-        Vec::new()
+        let Outlet { profile, rates, repair_packets, .. } = &self.outlet;
+        let streams = self.streams.by_ssrc.iter().map(|(&ssrc, stream)| StreamReport {
+            ssrc,
+            media_packets: stream.packets,
+            repair_packets: repair_packets.get(&ssrc).copied().unwrap_or_default(),
+            format: Some(profile.format),
+            grid: profile.grid.filter(|_| rates.is_none()),
+            ..StreamReport::default()
+        });
+        streams.collect()
     }
 }

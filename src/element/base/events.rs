@@ -113,6 +113,9 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
                 return true;
             }
         }
+        if S::take_upstream_event(&mut self.lock(), &event) {
+            return true;
+        }
         if event.type_() == EventType::Reconfigure {
             let mut state = self.lock();
             let unlinked =

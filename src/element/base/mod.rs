@@ -119,6 +119,11 @@ pub trait FecBaseImpl: Default + Send + 'static {
     /// A flow has had its first segment, so upstream can be queried.
     fn flow_started(_: FecBase<Self>, _sink: &gst::Pad) {}
 
+    /// Sees an event from downstream. Returns true if it has dealt with it.
+    fn take_upstream_event(_: &mut State<Self>, _: &gst::Event) -> bool {
+        false
+    }
+
     /// Upstream has answered a query that is on its way through the element.
     fn query_passes(_: &mut gst::QueryRef) {}
 

@@ -15,6 +15,8 @@ use crate::element::{FlowResult, SettingError, Settings};
 use crate::sdp::RepairFlow;
 
 const RTCP_PAD: &str = "rtcp_sink";
+/// The event by which `rtpsession` says that another source has one of our SSRCs.
+const COLLISION_EVENT: &str = "GstRTPCollision";
 /// The query by which an encoder counts those upstream of it.
 const COUNT_QUERY: &str = "GstRtpFecEncoders";
 
@@ -142,6 +144,13 @@ impl FecBaseImpl for FecEncoder {
         }
     }
 
+    fn take_upstream_event(state: &mut State<Self>, event: &gst::Event) -> bool {
+        let collision = event.structure().filter(|structure| structure.name() == COLLISION_EVENT);
+        let ssrc = collision.and_then(|collision| collision.get("ssrc").ok());
+        ssrc.zip(state.endpoint.as_mut())
+            .is_some_and(|(ssrc, endpoint)| endpoint.handle_collision(ssrc))
+    }
+
     fn query_passes(query: &mut gst::QueryRef) {
         if let Some(count) = query
             .structure()
@@ -222,9 +231,12 @@ impl State<FecEncoder> {
     pub(super) fn describe(&self) -> Option<RepairFlow> {
         let (config, signalled) = (self.config()?, &self.settings.signalled);
         let mut flow = (self.class.subclass.describe)(&config.scheme, config.window / 1000);
-        flow.clock_rate = signalled.media_number("clock-rate").unwrap_or(90_000);
+        flow.clock_rate = config.scheme.repair_clock_rate();
         let media = signalled.media_number("ssrc").filter(|_| self.settings.repair_pads == 0);
-        flow.ssrc_group = media.and_then(|media| Some((media, config.scheme.repair_ssrc(media)?)));
+        let current =
+            |ssrc| self.endpoint.as_ref().map_or(ssrc, |running| running.current_ssrc(ssrc));
+        flow.ssrc_group =
+            media.and_then(|media| Some((media, current(config.scheme.repair_ssrc(media)?))));
         if let Some(red) = flow.red.as_mut().filter(|red| !red.blocks.is_empty()) {
             red.blocks.splice(..0, self.settings.media_pt());
         }

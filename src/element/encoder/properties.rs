@@ -49,8 +49,8 @@ pub fn all(class: &EncoderClass) -> Vec<ParamSpec> {
         flag(
             "pacing",
             "Pacing",
-            "Spread repair packets over what is left of the repair window, a tenth of it with overlap, so that \
-             they do not add to a burst. Not for RED, shared sequence numbers or SMPTE 2022-1",
+            "Send repair packets between frames, or with no overlap over the rest of the repair window, so that \
+             they are not part of a burst. Not for RED, shared sequence numbers or SMPTE 2022-1",
             false,
         ),
         number(
@@ -121,6 +121,7 @@ impl Settings {
             ssrc: Some(self.get("ssrc")).filter(|&ssrc| ssrc != AUTO_SSRC),
             repair_pads: self.repair_pads,
             rank: self.rank,
+            media_rate: self.signalled.media_number("clock-rate").unwrap_or(90_000),
         })
     }
 }

@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::context::EncodeContext;
 use super::groups::{Member, OpenGroups};
 use super::packetizer::RepairPacketizer;
 use crate::codec::context::Context;
@@ -11,8 +10,8 @@ use crate::codec::packet::Packet;
 use crate::codec::parity::rules::ProtectedBytes;
 use crate::codec::parity::{Code, EncoderConfig, Format, Signalling};
 use crate::codec::rtp::PacketId;
+use crate::codec::send::EncodeContext;
 use crate::codec::time::Nanos;
-use crate::codec::timing::Timer;
 
 pub struct ParityBlock {
     code: Arc<Code>,
@@ -24,7 +23,6 @@ pub struct ParityBlock {
     round: OpenGroups,
     /// Earlier ones whose groups reach into it, oldest first.
     older: VecDeque<OpenGroups>,
-    spare: Option<OpenGroups>,
     /// Numbers have been left out since the block was last empty.
     irregular: bool,
 }
@@ -42,15 +40,8 @@ impl ParityBlock {
             format: config.format,
             by_offsets,
             older: VecDeque::new(),
-            spare: None,
             irregular: false,
         }
-    }
-
-    /// For a block whose packets have all come already.
-    pub fn with_deadline(mut self, deadline: Nanos) -> Self {
-        self.round.deadline = deadline;
-        self
     }
 
     /// Whether the next packet would begin a period of a code other than `code`.
@@ -81,11 +72,10 @@ impl ParityBlock {
         !self.irregular || (!self.by_offsets && self.rounds().all(fits))
     }
 
-    /// Starts the time of the period that the next packet begins, if it begins one.
-    pub fn keep_time<P>(&mut self, cx: &mut Context<P>) {
-        if self.is_at_boundary() && !self.format.is_broadcast() {
-            self.round.deadline = cx.now + cx.timing.closing();
-            cx.wake_at(Timer::Close, self.round.deadline);
+    /// If the next packet begins a period, that has to be complete by `deadline`.
+    pub fn begin_by(&mut self, deadline: Nanos) {
+        if self.is_at_boundary() {
+            self.round.deadline = deadline;
         }
     }
 
@@ -97,11 +87,8 @@ impl ParityBlock {
         cx: &mut Context<P>,
     ) -> bool {
         let mut member = Member { protected, id, covered: false };
-        let mut due = false;
-        if !self.older.is_empty() {
-            self.older.iter_mut().for_each(|round| due |= round.add(&self.code, &mut member));
-        }
-        due |= self.round.add(&self.code, &mut member);
+        let rounds = self.older.iter_mut().chain([&mut self.round]);
+        let due = rounds.fold(false, |due, round| round.add(&self.code, &mut member) | due);
         cx.stats.unprotected += u64::from(!member.covered);
         due
     }
@@ -112,47 +99,26 @@ impl ParityBlock {
         packetizer: &mut RepairPacketizer,
         out: &mut EncodeContext<P>,
     ) {
-        self.write_older(packetizer, out);
+        self.older.iter_mut().for_each(|round| round.write_due(&self.code, packetizer, out));
+        self.older.pop_front_if(|round| round.taken == self.code.span());
         self.round.write_due(&self.code, packetizer, out);
         match self.round.taken {
             taken if taken < self.code.period() => {}
             taken if taken == self.code.span() => self.round.clear(),
-            _ => self.overlap(),
+            // The round goes on beside that of the next period.
+            _ => {
+                let next = OpenGroups::new(&self.code, self.by_offsets);
+                self.older.push_back(std::mem::replace(&mut self.round, next));
+            }
         }
-    }
-
-    fn write_older<P: Packet>(
-        &mut self,
-        packetizer: &mut RepairPacketizer,
-        out: &mut EncodeContext<P>,
-    ) {
-        self.older.iter_mut().for_each(|round| round.write_due(&self.code, packetizer, out));
-        if let Some(ended) = self.older.pop_front_if(|round| round.taken == self.code.span()) {
-            self.spare.insert(ended).clear();
-        }
-    }
-
-    /// Lets the round go on beside that of the next period.
-    fn overlap(&mut self) {
-        let next =
-            self.spare.take().unwrap_or_else(|| OpenGroups::new(&self.code, self.by_offsets));
-        self.older.push_back(std::mem::replace(&mut self.round, next));
     }
 
     /// Ends the block early, and submits the repair packets for what it has.
-    pub fn close<P: Packet>(
-        &mut self,
-        packetizer: &mut RepairPacketizer,
-        out: &mut EncodeContext<P>,
-    ) {
+    pub fn close<P: Packet>(self, packetizer: &mut RepairPacketizer, out: &mut EncodeContext<P>) {
         let mut sent = Vec::new();
-        for mut round in self.older.drain(..) {
+        for mut round in self.older.into_iter().chain([self.round]).filter(|round| round.taken > 0)
+        {
             round.close(&self.code, &mut sent, packetizer, out);
         }
-        if !self.is_at_boundary() {
-            self.round.close(&self.code, &mut sent, packetizer, out);
-            self.round.clear();
-        }
-        self.irregular = false;
     }
 }

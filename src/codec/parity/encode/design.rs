@@ -1,14 +1,9 @@
 //! Codes for a given number of media and repair packets.
 
-use std::sync::Arc;
-
 use smallvec::SmallVec;
 
 use crate::codec::parity::code::{ALL_BYTES, Code, Group, GroupKind};
 use crate::codec::parity::{EncoderConfig, Format, Signalling};
-
-/// Designed codes that an encoder remembers.
-const MAX_DESIGNS: usize = 64;
 
 /// Primitive polynomials of degree 1 to 10, without their top term.
 const GENERATORS: [u16; 10] = [0x1, 0x3, 0x3, 0x3, 0x1d, 0x27, 0x65, 0x1d, 0x167, 0x279];
@@ -82,30 +77,13 @@ impl FirstRows {
     }
 }
 
-/// The codes that have been designed for an encoder's streams.
-#[derive(Default)]
-pub struct Designs {
-    known: Vec<((Design, usize, usize), Arc<Code>)>,
-}
-
-impl Designs {
-    pub fn get(&mut self, config: &EncoderConfig, media: usize, repair: usize) -> Arc<Code> {
-        let design = Design::for_config(config);
-        let once = config.format == Format::Ulp00 || config.code.is_uneven();
-        let repair = if once { repair.min(media) } else { repair };
-        let key = (design, media, repair);
-        if let Some((_, code)) = self.known.iter().find(|known| known.0 == key) {
-            return code.clone();
-        }
-        if self.known.len() == MAX_DESIGNS {
-            self.known.remove(0);
-        }
-        let code = Arc::new(match config.code.is_uneven() {
-            true => config.code.regrouped(media, repair),
-            false => Code::design(design, media, repair),
-        });
-        self.known.push((key, code.clone()));
-        code
+/// The code for a block that overlaps no other.
+pub fn for_block(config: &EncoderConfig, media: usize, repair: usize) -> Code {
+    let once = config.format == Format::Ulp00 || config.code.is_uneven();
+    let repair = if once { repair.min(media) } else { repair };
+    match config.code.is_uneven() {
+        true => config.code.regrouped(media, repair),
+        false => Code::design(Design::for_config(config), media, repair),
     }
 }
 

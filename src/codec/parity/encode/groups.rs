@@ -2,13 +2,15 @@
 
 use std::ops::Range;
 
-use super::context::EncodeContext;
+use smallvec::SmallVec;
+
 use super::packetizer::{RepairPacketizer, Submission};
 use crate::codec::packet::Packet;
 use crate::codec::parity::code::{ALL_BYTES, Code, Group, GroupKind};
 use crate::codec::parity::rules::ProtectedBytes;
 use crate::codec::parity::wire::{Cover, Covers, Level, Members, Outgoing, Signalling};
 use crate::codec::rtp::{PacketId, RecoveryFields};
+use crate::codec::send::EncodeContext;
 use crate::codec::time::Nanos;
 
 /// The most streams in one repair packet: the length of a CSRC list.
@@ -62,7 +64,7 @@ impl Sum {
         }
     }
 
-    pub fn clear(&mut self) {
+    fn clear(&mut self) {
         self.bytes.clear();
         self.covers.clear();
         (self.head, self.protects, self.sent) = (RecoveryFields::default(), 0, false);
@@ -163,7 +165,7 @@ impl OpenGroups {
             if group.level > 0 || sum.is_empty() || (sum.sent && !carries) {
                 continue;
             }
-            if out.config.format.is_broadcast() && !self.has_finished(group) {
+            if packetizer.config.format.is_broadcast() && !self.has_finished(group) {
                 out.cx.stats.unprotected += sum.protects;
             } else if !sent.contains(&sum.covers) {
                 sent.push(sum.covers.clone());
@@ -186,29 +188,15 @@ impl OpenGroups {
         packetizer: &mut RepairPacketizer,
         out: &mut EncodeContext<P>,
     ) {
-        if code.levels().len() == 1 {
-            self.submit(code, number, &[self.sums[number].as_level()], packetizer, out);
-        } else {
-            self.submit_levels(code, number, closing, packetizer, out);
-        }
-        let sum = &mut self.sums[number];
-        (sum.sent, sum.protects) = (true, 0);
-    }
-
-    fn submit_levels<P: Packet>(
-        &mut self,
-        code: &Code,
-        number: usize,
-        closing: bool,
-        packetizer: &mut RepairPacketizer,
-        out: &mut EncodeContext<P>,
-    ) {
         let ends = |&n: &usize| closing || code.groups()[n].due < self.taken;
-        let latest = code.place(self.taken - 1).joins[1..].iter().map(|&n| usize::from(n));
-        let higher: Vec<_> = latest.take_while(ends).collect();
-        let levels = [&number].into_iter().chain(&higher).map(|&n| self.sums[n].as_level());
-        self.submit(code, number, &levels.collect::<Vec<_>>(), packetizer, out);
-        higher.iter().for_each(|&n| self.sums[n].sent = true);
+        let joins = code.place(self.taken - 1).joins.iter().map(|&n| usize::from(n));
+        let higher = joins.filter(|&n| code.groups()[n].level > 0).take_while(ends);
+        let numbers: SmallVec<[_; 4]> = [number].into_iter().chain(higher).collect();
+        let levels: SmallVec<[_; 1]> = numbers.iter().map(|&n| self.sums[n].as_level()).collect();
+        self.submit(code, number, &levels, packetizer, out);
+        drop(levels);
+        numbers.iter().for_each(|&n| self.sums[n].sent = true);
+        self.sums[number].protects = 0;
     }
 
     fn submit<P: Packet>(
@@ -219,7 +207,7 @@ impl OpenGroups {
         packetizer: &mut RepairPacketizer,
         out: &mut EncodeContext<P>,
     ) {
-        let (config, group, sum) = (out.config, &code.groups()[number], &self.sums[number]);
+        let (config, group, sum) = (&packetizer.config, &code.groups()[number], &self.sums[number]);
         // A block closes before a mask grows too wide.
         let reaches = |cover: &Cover| cover.members.span() <= config.format.reach();
         let signalling = match config.signalling {

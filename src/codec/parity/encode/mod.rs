@@ -1,168 +1,235 @@
-//! The parity encoder.
+//! Parity as the sender's code.
 //!
-//! A packet goes to the `protection` of its stream, which says when blocks end. A `block` adds it to
-//! the sums of its `groups`, `wire` lays a finished sum out, and the `packetizer` sends it. Under
-//! a percentage, `sliding` takes the place of the block wherever repair packets may overlap.
+//! With a fixed shape, a `block` adds each packet to the sums of its `groups` as it passes. Under a
+//! percentage, each batch gets masks by `design`, which are `sliding` wherever repair packets may
+//! overlap. `wire` lays a finished sum out, and the `packetizer` sends it.
 
 mod block;
-mod context;
 mod design;
 mod groups;
-mod history;
 mod packetizer;
-mod protection;
+mod shift;
 mod sliding;
 
-use context::{EncodeContext, Shared, Unsent};
-use history::History;
-use protection::ParityProtection;
+use std::sync::Arc;
 
-use super::EncoderConfig;
+use block::ParityBlock;
+use groups::MAX_STREAMS;
+use packetizer::RepairPacketizer;
+use sliding::SlidingParity;
+
+use super::rules::ParityRules;
+use super::{EncoderConfig, Signalling, Top};
 use crate::codec::Scheme;
-use crate::codec::context::{Arrival, Codec, Context};
+use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
-use crate::codec::rtp::Header;
-use crate::codec::rtp::red;
-use crate::codec::send::{MediaStamp, Pacer, SourcePacket, Sources, Step};
+use crate::codec::report::Grid;
+use crate::codec::rtp::{Header, PacketId};
+use crate::codec::send::{
+    Batch, Code, EncodeContext, Grouping, Kept, Profile, Reach, Sharing, Source, Step,
+};
 use crate::codec::time::Nanos;
 
-pub struct Encoder<P> {
-    config: EncoderConfig,
-    sources: Sources<ParityProtection<P>>,
-    /// Serves all streams with `multi_ssrc`.
-    joint: ParityProtection<P>,
-    shared: Shared,
-    history: History<P>,
+impl EncoderConfig {
+    pub(in crate::codec) fn profile(&self) -> Profile {
+        let grid =
+            |(columns, rows, top)| Grid { columns, rows: if top == Top::Row { 0 } else { rows } };
+        Profile {
+            format: self.format.nick(),
+            grid: self.code.as_grid().map(grid),
+            overhead: 100.0 * self.code.repair_packets() as f64 / self.code.period() as f64,
+            sharing: if self.multi_ssrc { Sharing::AllStreams } else { Sharing::OneStream },
+            flow: self.flow,
+            ssrc_rule: Some(self.format.ssrc_rule()),
+            row_pt: self.row_pt,
+            red_pt: self.carriage.red_pt(),
+            sends_media: self.send_media,
+            pacing: self.pacing,
+            retransmit: self.retransmit,
+        }
+    }
+
+    fn rules(&self) -> ParityRules<'_> {
+        ParityRules::new(Some(self.format), self.carriage, Some(&self.zeroed))
+    }
 }
 
-impl<P: Packet> Encoder<P> {
+pub struct Encoder {
+    config: Arc<EncoderConfig>,
+    /// While blocks have a fixed shape, with the number under which its latest packet left.
+    block: Option<ParityBlock>,
+    last_seq: u16,
+    sliding: SlidingParity,
+    packetizer: RepairPacketizer,
+}
+
+impl Encoder {
     pub fn new(config: EncoderConfig) -> Self {
-        Self {
-            config,
-            sources: Sources::default(),
-            joint: ParityProtection::default(),
-            shared: Shared::default(),
-            history: History::default(),
+        let config = Arc::new(config);
+        let packetizer = RepairPacketizer::new(config.clone());
+        Self { config, block: None, last_seq: 0, sliding: SlidingParity::default(), packetizer }
+    }
+
+    fn close_block<P: Packet>(&mut self, out: &mut EncodeContext<P>) {
+        if let Some(block) = self.block.take() {
+            block.close(&mut self.packetizer, out);
+            self.packetizer.send_waiting(true, out);
         }
     }
 
-    /// Visits each stream, then sends the paced packets that are due by `time`.
-    fn for_each(
-        &mut self,
-        time: Nanos,
-        cx: &mut Context<P>,
-        visit: impl Fn(&mut ParityProtection<P>, &mut EncodeContext<P>),
-    ) {
-        let mut out = EncodeContext { config: &self.config, shared: &mut self.shared, cx };
-        let each = self.sources.iter_mut().map(|sender| &mut sender.state);
-        for protection in each.chain([&mut self.joint]) {
-            visit(protection, &mut out);
-        }
-        out.release_with(|pacer, cx| pacer.poll(time, cx));
-    }
-}
-
-/// A packet that is RED already, as its primary block and the others. Only the primary is protected,
-/// and all go into one RED packet again (RFC 2733 section 10).
-fn take_red_apart<P: Packet>(packet: P, red_pt: u8) -> (P, Vec<red::Redundant<Vec<u8>>>) {
-    let parts = packet.read(|bytes| {
-        let header = Header::parse(bytes).filter(|header| header.fixed.pt == red_pt)?;
-        let blocks = red::parse(bytes, &header)?;
-        Some((blocks.redundant.iter().map(|block| block.copy(bytes)).collect(), header, blocks))
-    });
-    match parts {
-        Some((others, header, blocks)) => (red::unwrap(packet, &header, &blocks), others),
-        None => (packet, Vec::new()),
-    }
-}
-
-impl<P: Packet> Codec<P> for Encoder<P> {
-    fn handle_packet(&mut self, mut packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        let Self { config, sources, joint, shared, history } = self;
-        if let Some(red_pt) = config.carriage.red_pt() {
-            (packet, shared.carried) = take_red_apart(packet, red_pt);
-        }
-        // The packet is summed while it is mapped, and sent afterwards.
-        let taken = packet.read(|bytes| {
-            let header = Header::parse(bytes)?;
-            let clash = header.fixed.pt == config.flow.pt || Some(header.fixed.pt) == config.row_pt;
-            if !Sources::<ParityProtection<P>>::admit(&header, clash, cx) {
-                return None;
-            }
-            let sender = sources.get(header.fixed.ssrc, cx, |old, cx| {
-                old.state.finish(&mut EncodeContext { config, shared, cx });
-            });
-            let step = sender.step(&header, cx);
-            let protection = if config.multi_ssrc { joint } else { &mut sender.state };
-            let source = SourcePacket { packet: &packet, bytes, header: &header, step, arrival };
-            let added = protection.add(&source, &mut EncodeContext { config, shared, cx });
-            Some((protection, header, step, added))
-        });
-        let Some((protection, header, step, added)) = taken else { return cx.pass(0, packet) };
-        if config.retransmit && step != Step::Old {
-            history.keep(packet.clone(), &header, cx);
-        }
-        let out = &mut EncodeContext { config, shared, cx };
-        protection.packetizer.send_media(packet, &header, step, out);
-        protection.send_repair(added, out);
-        out.release_with(|pacer, cx| pacer.poll(cx.now, cx));
+    /// Closing a block can change the number, where repair packets take theirs from the media's.
+    fn id(&self, source: &Source) -> PacketId {
+        PacketId { ssrc: source.fixed.ssrc, seq: self.packetizer.number(source) }
     }
 
-    fn handle_timeout(&mut self, cx: &mut Context<P>) {
-        self.for_each(cx.now, cx, ParityProtection::handle_timeout);
-        self.sources.forget_idle(cx, ParityProtection::is_idle);
-    }
-
-    fn drain(&mut self, cx: &mut Context<P>) {
-        self.for_each(Nanos::MAX, cx, ParityProtection::finish);
-    }
-
-    fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool {
-        let Scheme::ParityEncoder(config) = scheme else { return false };
-        // A new shape, or new pads, can wait for the next block. Anything else changes what the
-        // open groups mean.
-        let mut same = config.clone();
-        (same.code, same.flow.repair_pads) =
-            (self.config.code.clone(), self.config.flow.repair_pads);
-        (same.overlap, same.pacing) = (self.config.overlap, self.config.pacing);
-        if same != self.config {
-            self.for_each(Nanos::MAX, cx, ParityProtection::start_afresh);
-        }
-        self.shared.designs = Default::default();
-        self.config = config.clone();
-        true
-    }
-
-    fn flush(&mut self) -> bool {
-        self.sources.restart();
-        self.sources.iter_mut().for_each(|sender| sender.state.forget());
-        self.joint.forget();
-        self.shared.pacer = Pacer::default();
-        self.history = History::default();
-        true
-    }
-
-    fn handle_retransmission_request(
-        &mut self,
-        ssrc: Option<u32>,
-        seq: u16,
-        cx: &mut Context<P>,
-    ) -> bool {
-        let (config, shared) = (&self.config, &mut self.shared);
-        let Some((packet, fixed)) = self.history.find(ssrc, seq).filter(|_| config.retransmit)
-        else {
-            return false;
+    /// Sums a packet into the block of the fixed shape, and sends it with the repair that follows it.
+    fn send_in_block<P: Packet>(&mut self, packet: P, source: &Source, out: &mut EncodeContext<P>) {
+        let id = self.id(source);
+        let follows = id.seq == self.last_seq.wrapping_add(1) && !self.config.multi_ssrc;
+        let takes = |block: &mut ParityBlock| {
+            !block.should_change_to(&self.config.code) && block.has_room(id, follows)
         };
-        debug!(cx, "Sending {} again", fixed.id());
-        let bytes = packet.read(|bytes| config.format.write_retransmission(&bytes.whole(), &fixed));
-        let joint_ssrc = self.joint.packetizer.media_ssrc().filter(|_| config.multi_ssrc);
-        let media =
-            MediaStamp { ssrc: joint_ssrc.unwrap_or(fixed.ssrc), timestamp: fixed.timestamp };
-        EncodeContext { config, shared, cx }.send(Unsent { bytes, row: false, media });
-        true
+        if !self.block.as_mut().is_some_and(takes) {
+            self.close_block(out);
+        }
+        let (id, config) = (self.id(source), &*self.config);
+        self.last_seq = id.seq;
+        let block = self.block.get_or_insert_with(|| ParityBlock::new(config.code.clone(), config));
+        block.begin_by(out.cx.now + out.cx.timing.closing());
+        let is_due = packet.read(|bytes| {
+            let protected = config.rules().protected(bytes, &Header::parse(bytes)?);
+            Some(block.add(&protected, id, out.cx))
+        });
+        self.packetizer.send_media(packet, source, out);
+        if is_due == Some(true) {
+            block.write_due(&mut self.packetizer, out);
+        }
+        self.packetizer.send_waiting(block.is_at_boundary(), out);
     }
 
-    fn protects(&self, ssrc: u32) -> bool {
-        self.sources.contains(ssrc)
+    /// Sums a batch that overlaps no other.
+    fn encode_block<P: Packet>(&mut self, batch: Batch, out: &mut EncodeContext<P>) {
+        let config = &*self.config;
+        let code = design::for_block(config, batch.fresh, batch.repair);
+        let mut block = ParityBlock::new(Arc::new(code), config);
+        block.begin_by(batch.deadline);
+        for kept in batch.packets {
+            let Some(protected) = config.rules().of_copy(&kept.bytes) else { continue };
+            if block.add(&protected, kept.fixed.id(), out.cx) {
+                block.write_due(&mut self.packetizer, out);
+            }
+        }
+    }
+}
+
+impl<P: Packet> Code<P> for Encoder {
+    fn admit(&mut self, source: &Source, out: &mut EncodeContext<P>) -> Result<Grouping, Warning> {
+        self.packetizer.prepare(source, out);
+        // A block that is open ends as it began.
+        if !out.has_budget() || self.block.as_ref().is_some_and(|block| !block.is_at_boundary()) {
+            return Ok(Grouping::Pattern);
+        }
+        self.close_block(out);
+        let reach = Reach { packets: self.config.format.reach(), streams: MAX_STREAMS };
+        Ok(if self.config.slides() { Grouping::Sliding(reach) } else { Grouping::Blocks(reach) })
+    }
+
+    /// Offsets cannot leave a number out.
+    fn can_follow(&self, source: &Source) -> bool {
+        source.step != Step::Gap || self.config.signalling != Signalling::Offsets
+    }
+
+    fn number(&self, source: &Source) -> u16 {
+        self.packetizer.number(source)
+    }
+
+    fn send(
+        &mut self,
+        packet: P,
+        source: &Source,
+        grouping: Option<Grouping>,
+        out: &mut EncodeContext<P>,
+    ) {
+        if grouping == Some(Grouping::Pattern) {
+            return self.send_in_block(packet, source, out);
+        }
+        self.packetizer.send_media(packet, source, out);
+        self.packetizer.send_waiting(false, out);
+    }
+
+    fn encode(&mut self, batch: Batch, out: &mut EncodeContext<P>) {
+        let is_overdue = batch.deadline <= out.cx.now;
+        match batch.grouping {
+            _ if batch.repair == 0 => {}
+            Grouping::Sliding(_) => self.sliding.encode(batch, &mut self.packetizer, out),
+            _ => self.encode_block(batch, out),
+        }
+        if is_overdue {
+            self.packetizer.flush(out);
+        }
+        self.packetizer.send_waiting(true, out);
+    }
+
+    /// Parity cannot make many packets of which any will do, so it sends the wanted ones in turn.
+    fn answer(
+        &mut self,
+        run: &[&Kept],
+        wanted: &[usize],
+        count: usize,
+        out: &mut EncodeContext<P>,
+    ) {
+        for &at in wanted.iter().cycle().take(count) {
+            self.packetizer.send_again(run[at], out);
+        }
+    }
+
+    fn deadline(&self) -> Option<Nanos> {
+        let block = self.block.as_ref().and_then(ParityBlock::deadline);
+        block.into_iter().chain(self.packetizer.deadline()).min()
+    }
+
+    fn handle_timeout(&mut self, out: &mut EncodeContext<P>) {
+        let now = out.cx.now;
+        let is_due = |deadline: Option<Nanos>| deadline.is_some_and(|deadline| deadline <= now);
+        let closes = is_due(self.block.as_ref().and_then(ParityBlock::deadline));
+        if closes {
+            self.close_block(out);
+        }
+        if closes || is_due(self.packetizer.deadline()) {
+            self.packetizer.flush(out);
+        }
+    }
+
+    fn finish(&mut self, out: &mut EncodeContext<P>) {
+        self.close_block(out);
+        self.packetizer.finish(out);
+    }
+
+    fn forget(&mut self) {
+        (self.block, self.sliding) = (None, SlidingParity::default());
+        self.packetizer.forget();
+    }
+
+    fn has_renumbered(&self) -> bool {
+        self.packetizer.has_renumbered()
+    }
+
+    /// A new shape, or new pads, can wait for the next block. Anything else changes what the open
+    /// groups mean.
+    fn can_continue(&self, scheme: &Scheme) -> bool {
+        let (Scheme::ParityEncoder(new), old) = (scheme, &*self.config) else { return false };
+        let mut same = new.clone();
+        (same.code, same.flow.repair_pads) = (old.code.clone(), old.flow.repair_pads);
+        (same.overlap, same.pacing) = (old.overlap, old.pacing);
+        same == *old
+    }
+
+    fn configure(&mut self, scheme: &Scheme) {
+        if let Scheme::ParityEncoder(config) = scheme
+            && *config != *self.config
+        {
+            self.config = Arc::new(config.clone());
+            self.packetizer.config = self.config.clone();
+        }
     }
 }

@@ -1,25 +1,22 @@
 //! Sends one stream's media and repair packets, in the way that the carriage and format ask.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
-use super::context::{EncodeContext, Unsent, complete_header};
+use super::shift::Shift;
 use crate::codec::limits;
 use crate::codec::output::RepairPad;
 use crate::codec::packet::Packet;
-use crate::codec::parity::Carriage;
 use crate::codec::parity::code::GroupKind;
 use crate::codec::parity::wire::{Numbering, Outgoing, numbering};
+use crate::codec::parity::{Carriage, EncoderConfig};
 use crate::codec::rtp::red;
 use crate::codec::rtp::{self, FIXED_LENGTH, FixedHeader, Header};
-use crate::codec::send::{Departure, MediaStamp, SourcePacket, Step};
+use crate::codec::send::{Departure, EncodeContext, Kept, Origin, Source, Unsent, complete_header};
 use crate::codec::time::Nanos;
-use crate::codec::timing::Timer;
 
 /// Redundant blocks are spread over at most this many media packets.
 const BLOCK_SPREAD: usize = 8;
-
-/// Changes of the renumbering that are remembered, for packets that come out of order.
-const MAX_SHIFTS: usize = 128;
 
 /// A repair packet that still lacks the rest of its RTP header.
 struct Written {
@@ -37,42 +34,48 @@ pub struct Submission {
     pub departure: Departure,
 }
 
-#[derive(Default)]
 pub struct RepairPacketizer {
+    pub config: Arc<EncoderConfig>,
     /// Of the latest media packet.
-    media: MediaStamp,
+    media: Origin,
     marker: bool,
-    media_seen: bool,
     /// Repair packets that wait, each with the media's timestamp when it was written.
     waiting: VecDeque<(Written, u32)>,
     /// When they can wait no longer.
     deadline: Option<Nanos>,
     /// Media packets until the next broadcast column is sent.
     countdown: usize,
-    /// The highest number that has come in, and what is added to those after it.
-    highest: u16,
-    shift: u16,
-    /// Earlier shifts, each with the last number that it applies to.
-    shifts: VecDeque<(u16, u16)>,
+    shift: Shift,
     markers_seen: bool,
-    mid_frame: bool,
     /// Repair packets wait only for the end of the frame.
     overdue: bool,
 }
 
 impl RepairPacketizer {
+    pub fn new(config: Arc<EncoderConfig>) -> Self {
+        Self {
+            config,
+            media: Origin::default(),
+            marker: false,
+            waiting: VecDeque::new(),
+            deadline: None,
+            countdown: 0,
+            shift: Shift::default(),
+            markers_seen: false,
+            overdue: false,
+        }
+    }
+
     fn is_idle(&self) -> bool {
         self.waiting.is_empty()
     }
 
-    /// Whether nothing waits that can still be in time, and the media has kept its numbers.
-    pub fn can_be_forgotten(&self) -> bool {
-        self.deadline.is_none() && self.shift == 0
+    pub fn deadline(&self) -> Option<Nanos> {
+        self.deadline
     }
 
-    /// The SSRC that the repair flow is named after.
-    pub fn media_ssrc(&self) -> Option<u32> {
-        self.media_seen.then_some(self.media.ssrc)
+    pub fn has_renumbered(&self) -> bool {
+        self.shift.is_in_force()
     }
 
     pub fn forget(&mut self) {
@@ -82,7 +85,7 @@ impl RepairPacketizer {
 
     /// For the repair packets of a block that has to be complete by `deadline`.
     pub fn departure<P>(&self, deadline: Nanos, out: &EncodeContext<P>) -> Departure {
-        Departure::of_block(out.config.pacing, deadline, !self.marker, out.cx)
+        Departure::of_block(deadline, !self.marker, out)
     }
 
     /// Writes a repair packet, and sends it unless it has to wait.
@@ -94,9 +97,9 @@ impl RepairPacketizer {
     ) {
         let Submission { protects, departure } = submission;
         log_packet!(out.cx, "A repair packet covers {}", parity.levels[0]);
-        let bytes = match out.config.numbering {
-            Numbering::Libwebrtc => Some(out.config.format.write(parity)),
-            Numbering::DraftText => numbering::write_draft_text(out.config.format, parity),
+        let bytes = match self.config.numbering {
+            Numbering::Libwebrtc => Some(self.config.format.write(parity)),
+            Numbering::DraftText => numbering::write_draft_text(self.config.format, parity),
         };
         let Some(bytes) = bytes else {
             return out.leave_out(
@@ -106,7 +109,7 @@ impl RepairPacketizer {
         };
         let written = Written { bytes, kind: parity.kind, protects };
         let row = matches!(written.kind, GroupKind::Row { .. });
-        match out.config.carriage {
+        match self.config.carriage {
             _ if written.bytes.len() >= limits::DATAGRAM => {
                 out.leave_out(
                     written.protects,
@@ -117,142 +120,105 @@ impl RepairPacketizer {
                 let why = "a RED block holds 1023 bytes; use smaller packets, or levels=1000:N";
                 out.leave_out(written.protects, why);
             }
-            Carriage::Separate if row || !out.config.format.is_broadcast() => {
-                out.send_at(Unsent { bytes: written.bytes, row, media: self.media }, departure);
+            Carriage::Separate if row || !self.config.format.is_broadcast() => {
+                out.send_at(Unsent { bytes: written.bytes, row, origin: self.media }, departure);
             }
             _ => self.waiting.push_back((written, self.media.timestamp)),
         }
     }
 
     /// Sends what only waited for the end of a frame, if this packet shows that it had no marker.
-    pub fn prepare<P: Packet>(&mut self, source: &SourcePacket<P>, out: &mut EncodeContext<P>) {
-        if self.overdue && self.media.timestamp != source.header.fixed.timestamp {
+    pub fn prepare<P: Packet>(&mut self, source: &Source, out: &mut EncodeContext<P>) {
+        if self.overdue && self.media.timestamp != source.fixed.timestamp {
             self.flush(out);
         }
-    }
-
-    /// Sends all that must not arrive after the stream's numbers are used anew.
-    pub fn restart<P: Packet>(&mut self, out: &mut EncodeContext<P>) {
-        self.flush(out);
-        out.release_with(|pacer, _| pacer.poll_at_restart(self.media.ssrc));
     }
 
     /// Sends a media packet.
     pub fn send_media<P: Packet>(
         &mut self,
         mut packet: P,
-        header: &Header,
-        step: Step,
+        source: &Source,
         out: &mut EncodeContext<P>,
     ) {
-        let (config, fixed) = (out.config, &header.fixed);
-        if config.carriage == Carriage::Separate && !self.is_idle() {
+        if self.config.carriage == Carriage::Separate && !self.is_idle() {
             self.spread(out);
         }
-        let seq = self.number(fixed.seq, step);
-        if config.carriage != Carriage::Separate || seq != fixed.seq {
-            packet = self.rewrite(packet, header, seq, out);
+        let seq = self.number(source);
+        if let Some(red_pt) = self.config.carriage.red_pt() {
+            packet = self.wrap(packet, red_pt, seq, out);
+        } else if seq != source.fixed.seq {
+            packet.overwrite(2, &seq.to_be_bytes());
         }
-        // One repair flow serves all streams of a shared block, so it keeps the first one's name.
-        if !(config.multi_ssrc && self.media_seen) {
-            (self.media.ssrc, self.media_seen) = (fixed.ssrc, true);
-        }
-        (self.media.timestamp, self.marker) = (fixed.timestamp, fixed.marker);
-        if step != Step::Old {
-            self.highest = fixed.seq;
-        }
-        if config.format.is_broadcast() {
+        (self.media, self.marker) = (source.origin, source.fixed.marker);
+        self.markers_seen |= self.marker;
+        self.shift.note(source);
+        if self.config.format.is_broadcast() {
             // Columns wait for the next matrix, unless the input stops.
-            self.deadline = self.deadline.map(|_| out.cx.now + out.cx.timing.window / 2);
+            self.deadline = self.deadline.map(|_| out.cx.now + out.cx.timing.skew());
         }
-        if matches!(step, Step::First | Step::Restart) {
-            self.shifts.clear();
-        }
-        if config.send_media {
+        if self.config.send_media {
             out.cx.pass(0, packet);
-        }
-        if fixed.marker {
-            out.release_with(|pacer, _| pacer.poll_after_frame(self.media.ssrc));
         }
     }
 
-    /// A media packet as the carriage sends it, under the number `seq`.
-    fn rewrite<P: Packet>(
+    /// A media packet inside RED, under the number `seq`.
+    fn wrap<P: Packet>(
         &mut self,
-        mut packet: P,
-        header: &Header,
+        packet: P,
+        red_pt: u8,
         seq: u16,
         out: &mut EncodeContext<P>,
     ) -> P {
-        let (config, mut blocks) = (out.config, std::mem::take(&mut out.shared.carried));
-        match config.carriage {
-            Carriage::Separate => {}
-            Carriage::SharedSequence { .. } => {
-                self.markers_seen |= header.fixed.marker;
-                self.mid_frame = self.markers_seen && !header.fixed.marker;
-            }
-            Carriage::Red { .. } => self.add_blocks(&mut blocks, header, out),
+        let Some(header) = packet.read(Header::parse) else { return packet };
+        let mut blocks = std::mem::take(&mut out.outlet.carried);
+        if matches!(self.config.carriage, Carriage::Red { .. }) {
+            self.add_blocks(&mut blocks, &header, out);
         }
-        if let Some(red_pt) = config.carriage.red_pt() {
-            return red::wrap(packet, header, &red::Wrapping { red_pt, seq, blocks });
-        }
-        if seq != header.fixed.seq {
-            packet.overwrite(2, &seq.to_be_bytes());
-        }
-        packet
+        red::wrap(packet, &header, &red::Wrapping { red_pt, seq, blocks })
     }
 
     /// The number under which a media packet leaves.
-    pub fn number(&self, seq: u16, step: Step) -> u16 {
-        seq.wrapping_add(if step == Step::Old { self.earlier_shift(seq) } else { self.shift })
+    pub fn number(&self, source: &Source) -> u16 {
+        self.shift.number(source)
     }
 
-    fn earlier_shift(&self, seq: u16) -> u16 {
-        let later = self.shifts.iter().rev();
-        let applies = later.take_while(|(last, _)| last.wrapping_sub(seq).cast_signed() >= 0);
-        applies.last().map_or(self.shift, |&(_, shift)| shift)
+    /// Sends a media packet again, in the repair flow.
+    pub fn send_again<P>(&self, kept: &Kept, out: &mut EncodeContext<P>) {
+        let bytes = self.config.format.write_retransmission(&kept.bytes, &kept.fixed);
+        let origin = Origin { timestamp: kept.fixed.timestamp, ..self.media };
+        out.send(Unsent { bytes, row: false, origin });
     }
 
     /// Sends what can follow the latest media packet, which has perhaps ended a block.
     pub fn send_waiting<P: Packet>(&mut self, block_ended: bool, out: &mut EncodeContext<P>) {
         // Receivers of a shared sequence expect a run of media and then a run of repair, and
         // browsers take a foreign number inside a frame for a loss.
-        if let Carriage::SharedSequence { red_pt } = out.config.carriage {
+        if let Carriage::SharedSequence { red_pt } = self.config.carriage {
             self.overdue |= block_ended && !self.is_idle();
             let full = self.waiting.len() >= limits::PENDING_REPAIR;
-            if self.overdue && !(self.mid_frame && red_pt.is_some()) || full {
+            let mid_frame = self.markers_seen && !self.marker;
+            if self.overdue && !(mid_frame && red_pt.is_some()) || full {
                 self.flush(out);
             }
         }
-        if self.is_idle() {
-            self.deadline = None;
-        } else if self.deadline.is_none() {
-            let deadline = *self.deadline.insert(out.cx.now + out.cx.timing.window / 2);
-            out.cx.wake_at(Timer::Close, deadline);
-        }
-    }
-
-    pub fn handle_timeout<P: Packet>(&mut self, out: &mut EncodeContext<P>) {
-        match self.deadline {
-            Some(deadline) if deadline > out.cx.now => out.cx.wake_at(Timer::Close, deadline),
-            Some(_) => self.flush(out),
-            None => {}
-        }
+        let deadline = self.deadline.unwrap_or(out.cx.now + out.cx.timing.skew());
+        self.deadline = (!self.is_idle()).then_some(deadline);
     }
 
     /// Sends all that waits and can go without a media packet.
     pub fn flush<P: Packet>(&mut self, out: &mut EncodeContext<P>) {
         self.deadline = None;
-        if matches!(out.config.carriage, Carriage::Red { .. }) {
+        if matches!(self.config.carriage, Carriage::Red { .. }) {
             return;
         }
         (self.overdue, self.countdown) = (false, 0);
         while let Some((written, _)) = self.waiting.pop_front() {
-            match out.config.carriage {
+            match self.config.carriage {
                 Carriage::SharedSequence { red_pt } => {
                     self.send_in_sequence(written.bytes, red_pt, out)
                 }
-                _ => out.send(Unsent { bytes: written.bytes, row: false, media: self.media }),
+                _ => out.send(Unsent { bytes: written.bytes, row: false, origin: self.media }),
             }
         }
     }
@@ -274,11 +240,11 @@ impl RepairPacketizer {
                 GroupKind::Column { stride }
                     if self.waiting.len() < usize::from(stride) && !self.is_idle() =>
                 {
-                    out.config.code.period() / usize::from(stride)
+                    self.config.code.period() / usize::from(stride)
                 }
                 _ => 0,
             };
-            out.send(Unsent { bytes: written.bytes, row: false, media: self.media });
+            out.send(Unsent { bytes: written.bytes, row: false, origin: self.media });
         }
         self.countdown = self.countdown.saturating_sub(1);
     }
@@ -289,25 +255,19 @@ impl RepairPacketizer {
         red_pt: Option<u8>,
         out: &mut EncodeContext<P>,
     ) {
-        if self.shifts.back().is_none_or(|&(last, _)| last != self.highest) {
-            if self.shifts.len() == MAX_SHIFTS {
-                self.shifts.pop_front();
-            }
-            self.shifts.push_back((self.highest, self.shift));
-        }
-        self.shift = self.shift.wrapping_add(1);
         let fixed = FixedHeader {
             flags: rtp::VERSION,
             marker: false,
-            pt: red_pt.unwrap_or(out.config.flow.pt),
-            seq: self.highest.wrapping_add(self.shift),
+            pt: red_pt.unwrap_or(self.config.flow.pt),
+            seq: self.shift.insert(),
             timestamp: self.media.timestamp,
             ssrc: self.media.ssrc,
         };
         complete_header(&mut bytes, fixed);
         if red_pt.is_some() {
-            bytes.insert(FIXED_LENGTH, out.config.flow.pt);
+            bytes.insert(FIXED_LENGTH, self.config.flow.pt);
         }
+        out.count_for(self.media.ssrc);
         out.cx.emit_repair(RepairPad::None, bytes);
     }
 
@@ -319,7 +279,7 @@ impl RepairPacketizer {
         header: &Header,
         out: &mut EncodeContext<P>,
     ) {
-        let share = out.config.code.repair_packets().div_ceil(out.config.code.period());
+        let share = self.config.code.repair_packets().div_ceil(self.config.code.period());
         let wanted = blocks.len() + share.max(self.waiting.len().div_ceil(BLOCK_SPREAD));
         let mut length = header.length
             + 1
@@ -334,14 +294,15 @@ impl RepairPacketizer {
                     written.protects,
                     "their RED block was over 16383 ticks old when a packet came; use carriage=separate",
                 );
-            } else if length + cost > out.config.mtu {
+            } else if length + cost > self.config.mtu {
                 out.leave_out(written.protects, "their RED block would take a packet past mtu; raise that, or use smaller packets");
             } else {
                 length += cost;
                 out.cx.count_repair(cost);
+                out.count_for(header.fixed.ssrc);
                 // The timestamp offset is zero (RFC 5109 section 10.3).
                 blocks.push(red::Redundant {
-                    pt: out.config.flow.pt,
+                    pt: self.config.flow.pt,
                     offset: 0,
                     data: written.bytes.split_off(FIXED_LENGTH),
                 });

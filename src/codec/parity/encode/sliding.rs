@@ -7,17 +7,14 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::context::EncodeContext;
 use super::design::{Design, FirstRows, Twins};
-use super::groups::{MAX_STREAMS, Member, Sum};
+use super::groups::{Member, Sum};
 use super::packetizer::{RepairPacketizer, Submission};
 use crate::codec::packet::Packet;
+use crate::codec::parity::Carriage;
 use crate::codec::parity::code::GroupKind;
-use crate::codec::parity::rules::ProtectedBytes;
 use crate::codec::parity::wire::{Outgoing, Signalling};
-use crate::codec::parity::{Carriage, EncoderConfig};
-use crate::codec::rtp::{PacketId, RecoveryFields};
-use crate::codec::send::{Frame, Rates, Reach, SlidingWindow, SourcePacket, mix};
+use crate::codec::send::{Batch, Departure, EncodeContext, mix};
 
 /// A set of repair packets: bit `i` is the `i`th from now.
 type Rows = u128;
@@ -25,51 +22,24 @@ type Rows = u128;
 /// The furthest that a packet plans ahead for a decoder that peels. libwebrtc keeps 48 repair packets.
 const MAX_TO_COME: usize = 40;
 
-pub struct Joins {
-    head: RecoveryFields,
-    later: Rows,
-}
-
 #[derive(Default)]
 pub struct SlidingParity {
-    pub window: SlidingWindow<Joins>,
+    /// For each packet of the latest batch, the later rows that it joins.
+    later: Vec<Rows>,
     /// The batches so far, which seeds the draws.
     batches: u64,
 }
 
-fn reach(config: &EncoderConfig) -> Reach {
-    Reach { packets: config.format.reach(), streams: MAX_STREAMS }
-}
-
 impl SlidingParity {
-    /// Takes a packet that leaves as `id`. Returns true if [`Self::close`] has to follow it.
-    pub fn add<P: Packet>(
+    pub fn encode<P: Packet>(
         &mut self,
-        source: &SourcePacket<P>,
-        rates: Rates,
-        packetizer: &mut RepairPacketizer,
-        out: &mut EncodeContext<P>,
-    ) -> bool {
-        let (fixed, reach) = (&source.header.fixed, reach(out.config));
-        let id = PacketId { ssrc: fixed.ssrc, seq: packetizer.number(fixed.seq, source.step) };
-        if self.window.prepare(id, Frame::new(Some(fixed), source.arrival), reach, out.cx) {
-            self.close(packetizer, out);
-        }
-        let protected = out.rules().protected(source.bytes, source.header);
-        let (joins, length) = (Joins { head: protected.head, later: 0 }, protected.head.length());
-        protected.copy_to(self.window.push(id, joins, length.into(), reach, out.cx));
-        self.window.earn(rates, reach)
-    }
-
-    /// Submits the repair packets that the fresh packets have earned.
-    pub fn close<P: Packet>(
-        &mut self,
+        batch: Batch,
         packetizer: &mut RepairPacketizer,
         out: &mut EncodeContext<P>,
     ) {
-        let Some(batch) = self.window.close(out.cx) else { return };
         self.batches += 1;
-        let (config, design) = (out.config, Design::for_config(out.config));
+        let config = packetizer.config.clone();
+        let design = Design::for_config(&config);
         let first = FirstRows::new(design, batch.fresh, batch.repair);
         let older = batch.packets.len() - batch.fresh;
         // If the stream goes on as it was, about so many later repair packets will reach a fresh packet.
@@ -79,9 +49,10 @@ impl SlidingParity {
         let to_come = batch.repair..batch.repair + to_come.clamp(1, MAX_TO_COME);
         let mut plans = SmallVec::<[Rows; 128]>::new();
 
-        let mut joined = SmallVec::<[Rows; 128]>::new();
-        for (at, kept) in batch.packets.iter_mut().enumerate() {
-            let later = &mut kept.state.later;
+        self.later.drain(..self.later.len() - older);
+        self.later.resize(batch.packets.len(), 0);
+        let mut sums: Vec<_> = (0..batch.repair).map(|_| Sum::masked()).collect();
+        for ((at, kept), later) in batch.packets.enumerate().zip(&mut self.later) {
             let mut rows = *later & !(Rows::MAX << batch.repair);
             *later >>= batch.repair;
             if let Some(offset) = at.checked_sub(older) {
@@ -99,15 +70,9 @@ impl SlidingParity {
             if design == Design::Interleaved {
                 plans.extend(Some(rows | *later << batch.repair).filter(|p| p.count_ones() > 1));
             }
-            joined.push(rows);
-        }
-
-        let mut sums = std::mem::take(&mut out.shared.sums);
-        sums.resize_with(batch.repair, Sum::masked);
-        for (at, &(mut rows)) in joined.iter().enumerate() {
-            let (kept, bytes) = batch.packets.get(at);
-            let protected = ProtectedBytes::from_copy(kept.state.head, bytes);
-            let mut member = Member { protected: &protected, id: kept.id, covered: at < older };
+            let Some(protected) = config.rules().of_copy(&kept.bytes) else { continue };
+            let mut member =
+                Member { protected: &protected, id: kept.fixed.id(), covered: at < older };
             while rows != 0 {
                 sums[rows.trailing_zeros() as usize].add(&mut member);
                 rows &= rows - 1;
@@ -116,14 +81,15 @@ impl SlidingParity {
 
         // libwebrtc keeps too few packets for repair that waits for the end of a long frame.
         let can_wait = design == Design::Cyclic && config.carriage == Carriage::Separate;
-        let departure = batch.departure(config.pacing, can_wait, out.cx);
-        for sum in &mut sums {
+        let departure = match batch.departure {
+            Departure::AfterFrame(_) if !can_wait => Departure::Now,
+            departure => departure,
+        };
+        for sum in &sums {
             let (kind, signalling) = (GroupKind::Mask, Signalling::Mask);
             let parity = Outgoing { head: sum.head, kind, signalling, levels: &[sum.as_level()] };
             packetizer.submit(&parity, Submission { protects: sum.protects, departure }, out);
-            sum.clear();
         }
-        out.shared.sums = sums;
     }
 }
 

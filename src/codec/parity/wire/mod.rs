@@ -218,6 +218,20 @@ impl Format {
         matches!(self, Self::Smpte2022 | Self::Rfc6015)
     }
 
+    /// As the `format` property has it.
+    pub fn nick(self) -> &'static str {
+        match self {
+            Self::Rfc2733 => "rfc2733",
+            Self::Ulp00 => "ulp-00",
+            Self::Rfc5109 => "rfc5109",
+            Self::Smpte2022 => "smpte2022-1",
+            Self::Rfc6015 => "rfc6015",
+            Self::FlexDraft02 => "draft-02",
+            Self::FlexDraft03 => "draft-03",
+            Self::Rfc8627 => "rfc8627",
+        }
+    }
+
     pub(in crate::codec) fn ssrc_rule(self) -> SsrcRule {
         match self {
             Self::Rfc2733 | Self::Ulp00 | Self::Rfc5109 => SsrcRule::Media,

@@ -83,9 +83,6 @@ impl Shape {
 /// Repair symbols that grow as source packets are added.
 #[derive(Default)]
 pub struct Accumulator {
-    /// What `factors` was made for: the code, K, the source symbols and the repair symbols.
-    code: Option<(Fountain, u32, u32)>,
-    esis: Vec<u32>,
     /// For each source symbol, its coefficient in each repair symbol.
     factors: Vec<u8>,
     slicer: Slicer,
@@ -106,23 +103,15 @@ fn add_batch(symbols: &mut Matrix, factors: &[u8], batch: &Slicer) {
 impl Accumulator {
     /// Starts the symbols `esis` at zero.
     pub fn start(&mut self, shape: &Shape, esis: &[u32]) -> Option<()> {
-        let code = Some((shape.fountain, shape.k, shape.sbl));
-        if self.code == code && self.esis == esis {
-            self.clear(shape, esis.len());
-            return Some(());
-        }
         let rows = shape.rows()?;
         let rows: Vec<_> = esis.iter().map(|&esi| rows.row(esi)).collect::<Option<_>>()?;
         self.start_rows(shape, rows.iter());
-        self.code = code;
-        esis.clone_into(&mut self.esis);
         Some(())
     }
 
     /// Starts at zero the symbols that have these coefficients.
     pub fn start_rows<'a>(&mut self, shape: &Shape, rows: impl ExactSizeIterator<Item = &'a Row>) {
         let count = rows.len();
-        self.code = None;
         self.factors.resize(shape.sbl as usize * count, 0);
         for (at, row) in rows.enumerate() {
             let column = self.factors[at..].iter_mut().step_by(count);
@@ -144,14 +133,6 @@ impl Accumulator {
     pub fn add_all<'a, P: Packet>(&mut self, adus: impl Iterator<Item = Adu<'a, P>>) {
         for adu in adus {
             adu.packet.read(|bytes| self.add(adu.place, bytes));
-        }
-    }
-
-    /// Adds source symbols that are laid out already, from ESI 0 on. They are not in the CPU's cache, and
-    /// come fastest if each is read to its end before the next.
-    pub fn add_symbols<'a>(&mut self, symbols: impl Iterator<Item = &'a [u8]>) {
-        for (factors, symbol) in self.factors.chunks_exact(self.symbols.rows()).zip(symbols) {
-            self.symbols.mul_add(0, factors, symbol);
         }
     }
 
