@@ -1,9 +1,9 @@
 //! The threads that all elements share, for pushes that must not hold up the thread that asks.
 //!
 //! A job that comes alone gets a thread at once. Jobs that come in a rush are served once a
-//! [`TICK`], so that many streams share one wake-up. If jobs wait at a tick, whatever keeps the
-//! threads, those at work are doubled. GStreamer's own pool starts a thread for every job that finds
-//! none idle, which is a hundred threads for 500 streams.
+//! [`TICK`], so that many streams share one wake-up. The threads at work are doubled at each tick
+//! while they are too slow for the jobs that wait, whatever keeps them. GStreamer's own pool starts a
+//! thread for every job that finds none idle, which is a hundred threads for 500 streams.
 
 use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard};
@@ -13,6 +13,8 @@ use std::time::{Duration, Instant};
 use crate::element::log::CAT;
 
 const TICK: Duration = Duration::from_millis(1);
+/// The ticks in which the threads at work must get through the jobs that wait, at their pace.
+const PATIENCE: usize = 3;
 /// A thread that has had nothing to do for so long ends.
 const IDLE_LIFE: Duration = Duration::from_secs(5);
 
@@ -24,6 +26,8 @@ struct Pool {
     latest: Option<Instant>,
     /// A job is [`serve_rush`].
     in_rush: bool,
+    /// The jobs that have been begun since its last tick.
+    begun: usize,
     /// Threads that are in a job, and threads that have been called and are on their way.
     busy: usize,
     called: usize,
@@ -35,6 +39,7 @@ static POOL: Mutex<Pool> = Mutex::new(Pool {
     jobs: VecDeque::new(),
     latest: None,
     in_rush: false,
+    begun: 0,
     busy: 0,
     called: 0,
     idle: Vec::new(),
@@ -69,8 +74,12 @@ fn serve_rush() {
             pool.in_rush = false;
             return;
         }
-        let others = pool.busy - 1;
-        let more = pool.jobs.len().min(others.max(1)).saturating_sub(pool.called);
+        let wanted = match (pool.busy - 1, std::mem::take(&mut pool.begun)) {
+            (0, _) => 1,
+            (_, pace) if pool.jobs.len() <= PATIENCE.saturating_mul(pace) => 0,
+            (at_work, _) => at_work,
+        };
+        let more = wanted.min(pool.jobs.len()).saturating_sub(pool.called);
         call(pool, more);
     }
 }
@@ -96,6 +105,7 @@ fn work() {
     loop {
         (pool.called, pool.busy) = (pool.called - 1, pool.busy + 1);
         while let Some(job) = pool.jobs.pop_front() {
+            pool.begun = pool.begun.saturating_add(1);
             drop(pool);
             job();
             pool = lock();
@@ -137,8 +147,7 @@ mod tests {
         (0..JOBS).for_each(|_| finished.recv_timeout(HANG).unwrap());
     }
 
-    /// Each job waits for less than a tick and then asks for another, so the backlog ends only once
-    /// there are threads for all.
+    /// Each job waits for less than a tick and then asks for another, so the backlog never ends.
     #[test]
     fn jobs_that_block_briefly_get_more_threads_than_there_are_cores() {
         fn again(threads: mpsc::Sender<thread::ThreadId>) {
@@ -149,7 +158,7 @@ mod tests {
         }
         let wanted = 2 * thread::available_parallelism().unwrap().get() + 8;
         let (threads, seen) = mpsc::channel();
-        (0..4 * wanted).for_each(|_| again(threads.clone()));
+        (0..40 * wanted).for_each(|_| again(threads.clone()));
         let (mut distinct, start) = (std::collections::HashSet::new(), Instant::now());
         while distinct.len() < wanted {
             distinct.insert(seen.recv_timeout(HANG).unwrap());
