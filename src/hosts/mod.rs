@@ -7,6 +7,7 @@
 
 mod bin;
 mod host;
+mod latency;
 mod plan;
 mod rtpbin;
 mod rtsp_server;

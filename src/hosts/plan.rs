@@ -1,11 +1,12 @@
 //! From an SDP to what each RTP session needs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use gst::prelude::*;
 
+use crate::element::settings::signalled::go_together;
 use crate::element::{ElementClass, FecDecoder};
-use crate::sdp::{self, MediaLine, RepairFlow};
+use crate::sdp::{Description, Elsewhere, RepairFlow};
 use crate::{flexfec, raptorfec, rtpfec, ulpfec};
 
 /// In the order of choice. `raptorfecdec` speaks all that `rtpfecdec` does.
@@ -16,16 +17,28 @@ static DECODERS: [(&str, &ElementClass<FecDecoder>); 4] = [
     ("ulpfecdec", &ulpfec::DECODER),
 ];
 
-/// Sessions are numbered as the `m=` lines are, from 0.
-#[derive(Clone, Default, PartialEq)]
+/// Sessions go by the numbers that the host gives them.
+#[derive(Clone, Default)]
 pub struct Plan {
     pub decoders: BTreeMap<u32, Recipe>,
-    /// The sessions that carry only repair, each with the one that it protects.
-    pub repair_sessions: BTreeMap<u32, u32>,
-    /// Repair among a session's media that no decoder takes. It would come out as a pad of its own.
+    /// Repair among a session's media, which would come out as a pad of its own if no decoder took it.
+    pub used_pts: BTreeMap<u32, Vec<u8>>,
     pub unused_pts: BTreeMap<u32, Vec<u8>>,
+    /// The sections that carry only repair, each with the session whose decoder takes it, if any does.
+    pub repair_lines: BTreeMap<usize, Option<u32>>,
+    /// The host's sessions for such sections, if it makes any.
+    pub repair_sessions: BTreeMap<u32, Option<u32>>,
+    /// Flows that a decoder would take, and that are not where their section says.
+    pub strays: Vec<Stray>,
     /// Why some repair cannot be used.
     pub faults: Vec<String>,
+}
+
+#[derive(Clone)]
+pub struct Stray {
+    pub section: usize,
+    pub session: u32,
+    pub place: Elsewhere,
 }
 
 /// How to make a decoder.
@@ -38,7 +51,6 @@ pub enum Recipe {
 }
 
 impl Recipe {
-    /// Makes the decoder and starts it once, alone, so that a bad setting is no error in the pipeline.
     pub fn make(&self) -> Result<gst::Element, String> {
         let decoder = match self {
             Self::Sdp { factory, sdp, pt } => gst::ElementFactory::make(factory)
@@ -60,53 +72,35 @@ impl Recipe {
                 element.set_property("ordered", false);
             }
         }
-        try_to_start(&decoder).map(|()| decoder)
-    }
-}
-
-fn try_to_start(element: &gst::Element) -> Result<(), String> {
-    let bus = gst::Bus::new();
-    element.set_bus(Some(&bus));
-    let started = element.set_state(gst::State::Paused);
-    let _ = element.set_state(gst::State::Null);
-    element.set_bus(None);
-    match bus.pop_filtered(&[gst::MessageType::Error]).as_deref().map(gst::MessageRef::view) {
-        Some(gst::MessageView::Error(error)) => Err(error.error().to_string()),
-        _ => started.map(drop).map_err(|error| error.to_string()),
+        Ok(decoder)
     }
 }
 
 impl Plan {
-    /// For a host that has one session for each `m=` line.
-    pub fn from_sdp(text: &str) -> Self {
+    /// `session_of` gives the session of a section, if the host makes one. A decoder that is named
+    /// `by_hand` gets all repair.
+    pub fn new(
+        sdp: &Description,
+        by_hand: bool,
+        session_of: impl Fn(usize) -> Option<u32>,
+    ) -> Self {
         let mut plan = Self::default();
-        let flows = sdp::flows(text).unwrap_or_else(|fault| {
-            plan.faults.push(fault);
-            Vec::new()
-        });
-        if flows.is_empty() {
-            return plan;
-        }
-        let (sections, lines) = (sdp::section_texts(text), sdp::media_lines(text));
+        plan.repair_lines.extend(sdp.repair_lines.keys().map(|&line| (line, None)));
         let mut by_media: BTreeMap<usize, Vec<&RepairFlow>> = BTreeMap::new();
-        for flow in flows.iter().filter(|flow| flow.section > 0) {
-            let Some(media) = protected_section(flow, &flows, &lines) else {
-                plan.faults.push(format!("the SDP has no media for its {}", flow.encoding));
-                continue;
-            };
-            if media != flow.section {
-                plan.repair_sessions.insert(session(flow.section), session(media));
+        for flow in sdp.flows.iter().filter(|flow| flow.section > 0) {
+            match flow.beside_media || flow.sources != [flow.section] {
+                true => by_media.entry(flow.sources[0]).or_default().push(flow),
+                false => {
+                    plan.faults.push(format!("the SDP has no media for its {}", flow.encoding))
+                }
             }
-            by_media.entry(media).or_default().push(flow);
         }
         for (media, flows) in by_media {
-            let is_needed =
-                |at: usize| at == 0 || at == media || flows.iter().any(|flow| flow.section == at);
-            let needed = sections.iter().enumerate().filter(|(at, _)| is_needed(*at));
-            let sdp = needed.map(|(_, text)| text.as_str()).collect();
-            let used = match choose(&flows, sdp, spare_pt(&flows, media, &lines[media])) {
+            let Some(session) = session_of(media) else { continue };
+            let used = match choose(sdp, media, &flows) {
+                _ if by_hand => flows.clone(),
                 Ok((recipe, used)) => {
-                    plan.decoders.insert(session(media), recipe);
+                    plan.decoders.insert(session, recipe);
                     used
                 }
                 Err(fault) => {
@@ -114,71 +108,79 @@ impl Plan {
                     Vec::new()
                 }
             };
-            let unused = flows.iter().filter(|flow| flow.section == media && !used.contains(flow));
-            plan.unused_pts.insert(session(media), unused.filter_map(|flow| flow.pt).collect());
+            plan.route(sdp, (media, session), &flows, &used);
         }
         plan
     }
-}
 
-fn session(section: usize) -> u32 {
-    section as u32 - 1
-}
-
-/// The `m=` line that a flow protects. Where no `a=group` says so, that is the nearest media line
-/// before it with the same clock rate, or else the nearest at all.
-fn protected_section(flow: &RepairFlow, all: &[RepairFlow], lines: &[MediaLine]) -> Option<usize> {
-    if flow.beside_media || flow.sources != [flow.section] {
-        return flow.sources.first().copied();
+    /// Notes what becomes of each of the `flows` that protect one section.
+    fn route(
+        &mut self,
+        sdp: &Description,
+        (media, session): (usize, u32),
+        flows: &[&RepairFlow],
+        used: &[&RepairFlow],
+    ) {
+        for flow in flows.iter().filter(|flow| flow.section == media) {
+            let is_used = used.contains(flow);
+            let pts = if is_used { &mut self.used_pts } else { &mut self.unused_pts };
+            pts.entry(session).or_default().extend(flow.pt.into_iter().chain(flow.row_pt()));
+            let place = flow.elsewhere.clone().filter(|_| is_used);
+            self.strays.extend(place.map(|place| Stray { section: media, session, place }));
+        }
+        for line in lines_for(sdp, media) {
+            let has_any = |flows: &[&RepairFlow]| flows.iter().any(|flow| flow.section == line);
+            // A line with no flow of its own has the rows of another's grid.
+            let is_used = has_any(used) || !has_any(flows);
+            self.repair_lines.insert(line, is_used.then_some(session));
+        }
     }
-    let is_media = |at: usize| all.iter().all(|flow| flow.section != at || flow.beside_media);
-    let rates = lines.iter().map(|line| line.clock_rate).enumerate().skip(1);
-    let distance = |(at, rate): &(usize, Option<u32>)| {
-        (
-            rate.is_some_and(|rate| rate != flow.clock_rate),
-            *at > flow.section,
-            at.abs_diff(flow.section),
-        )
-    };
-    rates.filter(|(at, _)| is_media(*at)).min_by_key(distance).map(|(at, _)| at)
 }
 
-/// Repair on a line of its own may have a payload type that the media has too. Then the decoder is told
-/// another, so that it takes none of the media for repair.
-fn spare_pt(flows: &[&RepairFlow], media: usize, line: &MediaLine) -> Option<u8> {
-    let clashes = |flow: &&RepairFlow| {
-        flow.section != media && flow.pt.is_some_and(|pt| line.pts.contains(&pt))
-    };
-    let is_spare =
-        |pt: &u8| !line.pts.contains(pt) && flows.iter().all(|flow| flow.pt != Some(*pt));
-    (0..=127).rev().find(is_spare).filter(|_| flows.iter().any(clashes))
+/// The sections of repair alone that protect the section `media`.
+fn lines_for(sdp: &Description, media: usize) -> impl Iterator<Item = usize> {
+    sdp.repair_lines.iter().filter(move |(_, other)| **other == media).map(|(line, _)| *line)
 }
 
 /// The decoder for the first flow that we speak, and the flows that it will use.
 fn choose<'a>(
+    sdp: &Description,
+    media: usize,
     flows: &[&'a RepairFlow],
-    sdp: String,
-    pt: Option<u8>,
 ) -> Result<(Recipe, Vec<&'a RepairFlow>), String> {
-    let speaks = |class: &ElementClass<FecDecoder>, flow: &RepairFlow| {
-        (class.subclass.interpret)(flow).is_some()
+    let read = |class: &ElementClass<FecDecoder>, flow: &RepairFlow| {
+        Some((class.subclass.values(flow)?, flow.clone()))
     };
     let spoken = flows.iter().find_map(|flow| {
-        DECODERS.iter().find(|(_, class)| speaks(class, flow)).map(|decoder| (*flow, *decoder))
+        DECODERS.iter().find_map(|&(factory, class)| Some((factory, class, read(class, flow)?)))
     });
-    let Some((first, (factory, class))) = spoken else {
+    let Some((factory, class, first)) = spoken else {
         return Err(format!("no decoder speaks the SDP's {}", flows[0].encoding));
     };
-    if first.pt.is_none() || (first.encoding == "raptorfec" && first.sources.len() > 1) {
+    if first.1.pt.is_none() || (first.1.encoding == "raptorfec" && first.1.sources.len() > 1) {
         let fault = "the SDP's Raptor flow is not RTP, or spans several m= lines; use raptorfecdec";
         return Err(fault.into());
     }
-    let all = Recipe::Sdp { factory, sdp: sdp.clone(), pt };
-    let Err(fault) = all.make() else {
-        return Ok((all, flows.iter().copied().filter(|flow| speaks(class, flow)).collect()));
+    let mut used: Vec<_> =
+        flows.iter().copied().filter(|flow| read(class, flow).is_some()).collect();
+    let mut pt = spare_pt(flows, media, &sdp.sections[media].pts);
+    if !used.iter().filter_map(|flow| read(class, flow)).all(|other| go_together(&first, &other)) {
+        used.truncate(1);
+        pt = first.1.pt;
+    }
+    let sections: BTreeSet<_> = [0, media].into_iter().chain(lines_for(sdp, media)).collect();
+    let lines = sections.into_iter().flat_map(|at| &sdp.sections[at].lines);
+    let sdp = lines.flat_map(|line| [line, "\n"]).collect();
+    Ok((Recipe::Sdp { factory, sdp, pt }, used))
+}
+
+/// Repair on a line of its own may have a payload type that the media has too. Then the decoder is told
+/// another, so that it takes none of the media for repair.
+fn spare_pt(flows: &[&RepairFlow], media: usize, media_pts: &[u8]) -> Option<u8> {
+    let clashes = |flow: &&RepairFlow| {
+        flow.section != media && flow.pt.is_some_and(|pt| media_pts.contains(&pt))
     };
-    let one = Recipe::Sdp { factory, sdp, pt: first.pt };
-    one.make()
-        .map(|_| (one, vec![first]))
-        .map_err(|_| format!("{factory} refuses the SDP: {fault}"))
+    let is_spare =
+        |pt: &u8| !media_pts.contains(pt) && flows.iter().all(|flow| flow.pt != Some(*pt));
+    (0..=127).rev().find(is_spare).filter(|_| flows.iter().any(clashes))
 }

@@ -4,18 +4,21 @@
 //! every SSRC and payload type, and comes before the jitterbuffer, while receiver reports still show
 //! the loss before repair. rtpbin's own signals for this are of no use: the hosts answer them.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use gst::glib;
 use gst::prelude::*;
+use gst::{PadProbeReturn, PadProbeType};
 
 use super::host::{Host, watch_children};
 use super::plan::{Plan, Recipe};
 use super::stats::Side;
-use super::{lock, splice};
+use super::{latency, lock, splice};
 use crate::codec::Packet;
 use crate::codec::rtp::FixedHeader;
+use crate::sdp::{self, Description};
 
 /// A host's RTP sessions, and what they should have.
 #[derive(Default)]
@@ -70,44 +73,37 @@ pub fn hook(host: &Arc<Host>, rtpbin: &gst::Element) {
     });
 }
 
-/// The sessions that have a pad whose name starts with `prefix`.
-fn session_ids(rtpbin: &gst::Element, prefix: &str) -> std::collections::BTreeSet<u32> {
-    let names =
-        rtpbin.pads().into_iter().map(|pad| pad.name()).filter(|name| name.starts_with(prefix));
-    names.filter_map(|name| name.split('_').find_map(|part| part.parse().ok())).collect()
+/// The session of one of rtpbin's pads, if its name starts with `prefix`.
+pub fn session_of(pad: &gst::Pad, prefix: &str) -> Option<u32> {
+    pad.name().strip_prefix(prefix)?.split('_').find_map(|part| part.parse().ok())
 }
 
-/// `rtspsrc` and `sdpdemux` wait for a pad from every session before they say that there are no more,
-/// and `playbin` waits for that. A session of repair packets gives none, so this says it for them.
-pub fn finish_pads(host: &Arc<Host>, element: &gst::Element) {
-    let host = host.clone();
-    // After the handlers that link the pad.
-    element.connect("pad-added", true, move |values| {
-        let element = values[0].get::<gst::Element>().ok()?;
-        let (repair, storage) = {
-            let sessions = lock(&host.sessions);
-            (
-                sessions.plan.repair_sessions.clone(),
-                sessions.all.last().map(|last| last.storage.clone()),
-            )
-        };
-        let rtpbin = storage.and_then(|storage| storage.upgrade()?.parent().and_downcast());
-        let receiving =
-            rtpbin.map(|rtpbin| session_ids(&rtpbin, "recv_rtp_sink")).unwrap_or_default();
-        let media = receiving.iter().filter(|id| !repair.contains_key(id)).count();
-        if media < receiving.len() && element.src_pads().len() == media {
-            element.no_more_pads();
-        }
-        None
-    });
+/// The sessions that have such a pad.
+pub fn session_ids(rtpbin: &gst::Element, prefix: &str) -> BTreeSet<u32> {
+    rtpbin.pads().iter().filter_map(|pad| session_of(pad, prefix)).collect()
 }
 
 impl Host {
+    /// `None` if the host is in no bin, or the text is too large.
+    pub fn read_sdp(&self, text: &str) -> Option<Description> {
+        self.owner()?;
+        self.warned.store(false, Relaxed);
+        let refuse = |fault: &_| self.warn(format!("{fault}. The stream plays unprotected"));
+        sdp::read(text).inspect_err(refuse).ok()
+    }
+
+    /// Whether the `decoder` property names the decoder.
+    pub fn is_overruled(&self) -> bool {
+        self.owner().is_some_and(|owner| owner.settings().decoder.is_some())
+    }
+
+    pub fn repair_sessions(&self) -> BTreeMap<u32, Option<u32>> {
+        lock(&self.sessions).plan.repair_sessions.clone()
+    }
+
     /// Each session takes its part of the plan with its next packet.
     pub fn set_plan(self: &Arc<Self>, plan: Plan) {
-        let Some(owner) = self.owner() else { return };
-        self.warned.store(false, Relaxed);
-        if owner.settings().decoder.is_some() {
+        if self.is_overruled() {
             self.info("The decoder property overrules the SDP");
         } else if let Some(fault) = plan.faults.first() {
             self.warn(format!("{fault}. The stream plays unprotected"));
@@ -137,39 +133,32 @@ impl Host {
 
     fn update_soon(self: &Arc<Self>, id: u32, storage: &gst::Element) {
         let (host, Some(pad)) = (self.clone(), storage.static_pad("src")) else { return };
+        if self.repair_sessions().contains_key(&id) {
+            return;
+        }
         let placed = OnceLock::new();
-        pad.add_probe(gst::PadProbeType::BUFFER, move |pad, info| {
-            let media = lock(&host.sessions).plan.repair_sessions.get(&id).copied();
-            match media {
-                Some(media) if host.lead_to_decoder(pad, media) => gst::PadProbeReturn::Remove,
-                Some(_) => gst::PadProbeReturn::Handled,
-                None if *placed.get_or_init(|| host.place_decoder(id, pad)) => {
-                    gst::PadProbeReturn::Remove
-                }
-                None => host.drop_if_unused(id, info.buffer()),
-            }
+        pad.add_probe(PadProbeType::BUFFER, move |pad, info| {
+            placed.get_or_init(|| host.place_decoder(id, pad));
+            host.drop_if_unused(id, info.buffer())
         });
     }
 
-    /// Returns false if the session has packets to drop.
-    fn place_decoder(&self, id: u32, pad: &gst::Pad) -> bool {
-        let Some(owner) = self.owner() else { return true };
+    fn place_decoder(self: &Arc<Self>, id: u32, pad: &gst::Pad) {
+        let Some(owner) = self.owner() else { return };
         let by_hand = owner.settings().decoder.map(Recipe::Launch);
         let mut sessions = lock(&self.sessions);
-        let is_settled =
-            by_hand.is_some() || sessions.plan.unused_pts.get(&id).is_none_or(Vec::is_empty);
         let recipe = by_hand.or_else(|| sessions.plan.decoders.get(&id).cloned());
-        let Some(session) = sessions.get(id) else { return true };
+        let Some(session) = sessions.get(id) else { return };
         let (old_recipe, old) =
             (std::mem::replace(&mut session.recipe, recipe.clone()), session.decoder.upgrade());
         drop(sessions);
-        if recipe.is_none() && is_settled {
+        if recipe.is_none() {
             self.info(format!(
                 "Session {id} gets no decoder: neither an SDP nor the decoder property names one"
             ));
         }
         if recipe == old_recipe {
-            return is_settled;
+            return;
         }
 
         let replace = || {
@@ -180,38 +169,53 @@ impl Host {
             let decoder = recipe.make()?;
             owner.announce(Side::Decoder, &decoder, &rtpbin);
             splice::insert(&rtpbin, pad, &decoder).map_err(|error| error.to_string())?;
+            latency::watch(self, &decoder);
             Ok::<_, String>(Some(decoder))
         };
         let decoder = replace().unwrap_or_else(|fault| {
             self.warn(format!("the decoder cannot work: {fault}. The stream plays unprotected"));
+            let plan = &mut lock(&self.sessions).plan;
+            plan.unused_pts
+                .entry(id)
+                .or_default()
+                .extend(plan.used_pts.remove(&id).unwrap_or_default());
             None
         });
         lock(&self.sessions).get(id).inspect(|session| session.decoder.set(decoder.as_ref()));
-        is_settled
     }
 
-    /// Links a repair session to the decoder of the session `media`. Returns false while that has none.
-    fn lead_to_decoder(&self, pad: &gst::Pad, media: u32) -> bool {
-        let decoder = lock(&self.sessions).get(media).and_then(|session| session.decoder.upgrade());
-        let Some(decoder) = decoder else { return false };
-        let peer = pad.peer();
-        if peer.as_ref().is_some_and(|peer| peer.has_as_parent(&decoder)) {
-            return true;
-        }
-        let Some(repair_sink) = decoder.request_pad_simple("fec_%u") else { return false };
-        peer.inspect(|peer| _ = pad.unlink(peer));
-        splice::link(pad, &repair_sink).is_ok()
+    /// Gives the packets that pass `pad` to the decoder of the session `media`, while it has one. They
+    /// end there, unless they have to `go_on`.
+    pub fn lead_to_decoder(self: &Arc<Self>, pad: &gst::Pad, media: Option<u32>, go_on: bool) {
+        let (host, branch) = (self.clone(), gst::Pad::new(gst::PadDirection::Src));
+        let _ = branch.set_active(true);
+        let data =
+            PadProbeType::BUFFER | PadProbeType::EVENT_DOWNSTREAM | PadProbeType::EVENT_FLUSH;
+        pad.add_probe(data, move |_, info| {
+            let Some(packet) = info.buffer() else {
+                let event = info.event().filter(|event| event.is_downstream());
+                event.inspect(|&event| _ = branch.push_event(event.clone()));
+                return PadProbeReturn::Ok;
+            };
+            if !branch.is_linked() {
+                let decoder = media.and_then(|id| lock(&host.sessions).get(id)?.decoder.upgrade());
+                let sink = decoder.and_then(|decoder| decoder.request_pad_simple("fec_%u"));
+                sink.inspect(|sink| _ = splice::link(&branch, sink));
+            }
+            let _ = branch.push(packet.clone());
+            if go_on { PadProbeReturn::Ok } else { PadProbeReturn::Handled }
+        });
     }
 
-    /// The verdict of a probe, which ends once a later plan has a use for every payload type.
-    fn drop_if_unused(&self, id: u32, packet: Option<&gst::Buffer>) -> gst::PadProbeReturn {
+    /// The verdict of a probe, which ends once the plan has a use for every payload type.
+    fn drop_if_unused(&self, id: u32, packet: Option<&gst::Buffer>) -> PadProbeReturn {
         let header = packet.and_then(|packet| packet.read(FixedHeader::parse));
         match lock(&self.sessions).plan.unused_pts.get(&id).filter(|pts| !pts.is_empty()) {
-            None => gst::PadProbeReturn::Remove,
+            None => PadProbeReturn::Remove,
             Some(pts) if header.is_some_and(|header| pts.contains(&header.pt)) => {
-                gst::PadProbeReturn::Handled
+                PadProbeReturn::Handled
             }
-            Some(_) => gst::PadProbeReturn::Ok,
+            Some(_) => PadProbeReturn::Ok,
         }
     }
 }

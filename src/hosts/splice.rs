@@ -16,6 +16,29 @@ fn static_pad(element: &gst::Element, name: &str) -> Result<gst::Pad, glib::Bool
     element.static_pad(name).ok_or_else(|| glib::bool_error!("it has no pad named {name}"))
 }
 
+/// Adds `element` to `parent`, and starts it. If it refuses, its error is returned and not posted, so
+/// that the pipeline goes on.
+pub fn start(parent: &gst::Bin, element: &gst::Element) -> Result<(), glib::BoolError> {
+    parent.add(element)?;
+    let (errors, usual) = (gst::Bus::new(), element.bus());
+    let onward = usual.clone();
+    errors.set_sync_handler(move |_, message| {
+        if message.type_() == gst::MessageType::Error {
+            return gst::BusSyncReply::Pass;
+        }
+        onward.iter().for_each(|bus| _ = bus.post(message.clone()));
+        gst::BusSyncReply::Drop
+    });
+    element.set_bus(Some(&errors));
+    let started = element.sync_state_with_parent();
+    element.set_bus(usual.as_ref());
+    let started = match errors.pop().as_deref().map(gst::MessageRef::view) {
+        Some(gst::MessageView::Error(error)) => Err(glib::bool_error!("{}", error.error())),
+        _ => started,
+    };
+    started.inspect_err(|_| discard(element))
+}
+
 /// Adds `element` to `parent`, between the source pad `pad` and its peer.
 pub fn insert(
     parent: &gst::Bin,
@@ -24,11 +47,7 @@ pub fn insert(
 ) -> Result<(), glib::BoolError> {
     let (sink, src) = (static_pad(element, "sink")?, static_pad(element, "src")?);
     let peer = pad.peer().ok_or_else(|| glib::bool_error!("the stream goes nowhere"))?;
-    parent.add(element)?;
-    if let Err(error) = element.sync_state_with_parent() {
-        discard(element);
-        return Err(error);
-    }
+    start(parent, element)?;
     pad.unlink(&peer)?;
     link(&src, &peer).and_then(|()| link(pad, &sink))
 }

@@ -35,14 +35,17 @@ impl Ledger {
     pub fn add(&self, side: Side, element: &gst::Element, parent: &gst::Bin) {
         lock(&self.0).present.push((side, element.downgrade()));
         let (entries, element) = (self.0.clone(), element.downgrade());
-        parent.connect_element_removed(move |_, removed| {
+        let handler = Arc::new(Mutex::new(None));
+        let own = handler.clone();
+        *lock(&handler) = Some(parent.connect_element_removed(move |parent, removed| {
             if element == *removed {
+                lock(&own).take().into_iter().for_each(|handler| parent.disconnect(handler));
                 let last = counters(removed);
                 let mut entries = lock(&entries);
                 entries.present.retain(|(_, other)| other != removed);
                 add_to(&mut entries.gone, &last);
             }
-        });
+        }));
     }
 
     pub fn elements(&self, side: Side) -> Vec<gst::Element> {

@@ -51,9 +51,9 @@ impl fmt::Display for RepairFlow {
         if let Some(window) = &self.window {
             write!(f, "a=repair-window:{window}\r\n")?;
         }
-        match self.ssrc_group {
-            Some((media, repair)) => write!(f, "a=ssrc-group:FEC-FR {media} {repair}\r\n"),
-            None => Ok(()),
+        for (media, repair) in &self.ssrc_groups {
+            write!(f, "a=ssrc-group:FEC-FR {media} {repair}\r\n")?;
         }
+        Ok(())
     }
 }

@@ -49,6 +49,12 @@ pub fn describe(scheme: &Scheme, window: u64) -> RepairFlow {
     flow
 }
 
+/// `2dparityfec`, `vnd.iptvforum.1dparityfec-1010` and the like, which head ends call SMPTE 2022-1.
+fn is_iptv_name(encoding: &str) -> bool {
+    let name = encoding.rsplit('.').next().unwrap_or_default();
+    (name.starts_with("1d") || name.starts_with("2d")) && name.contains("parityfec")
+}
+
 pub fn interpret(flow: &RepairFlow) -> Option<SignalledValues> {
     let format = match flow.encoding.as_str() {
         "ulpfec" => "rfc5109",
@@ -57,6 +63,7 @@ pub fn interpret(flow: &RepairFlow) -> Option<SignalledValues> {
         INTERLEAVED => "rfc6015",
         // RFC 6683 section 2.1.
         "vnd.dvb.iptv.alfec-base" => "smpte2022-1",
+        name if is_iptv_name(name) => "smpte2022-1",
         _ => return None,
     };
     let mut values = parity::interpret(flow, &[("format", "x-format"), ("carriage", "x-carriage")]);
@@ -70,9 +77,10 @@ pub fn interpret(flow: &RepairFlow) -> Option<SignalledValues> {
         .red
         .as_ref()
         .is_some_and(|red| flow.pt.is_some_and(|pt| red.blocks.contains(&pt)) || unlisted(red));
-    // RFC 5109's separate stream has an m= line, or at least an SSRC, of its own.
+    // RFC 5109's separate stream has an m= line, a port, or at least an SSRC of its own.
     let in_sequence = format == "rfc5109"
-        && (flow.red.is_some() || (flow.beside_media && flow.ssrc_group.is_none()));
+        && (flow.red.is_some()
+            || (flow.beside_media && flow.ssrc_groups.is_empty() && flow.elsewhere.is_none()));
     let carriage = match (listed, in_sequence) {
         (true, _) => "red",
         (false, true) => "shared-sequence",

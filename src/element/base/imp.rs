@@ -57,9 +57,13 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
                 gst::StateChangeError
             })?,
             gst::StateChange::PausedToPlaying => self.change_timer(|timer| timer.playing = true),
-            gst::StateChange::PlayingToPaused => self.change_timer(|timer| timer.playing = false),
+            gst::StateChange::PlayingToPaused => {
+                self.change_timer(|timer| timer.playing = false);
+                S::paused(self);
+            }
             _ => {}
         }
+        self.warn_of_doubt();
         let result = parent();
         if change.next() <= gst::State::Ready {
             self.stop();
@@ -138,6 +142,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         S::config_changed(&mut state);
         let latency_changed = state.latency() != latency;
         let _ = self.unlock_and_send(state, Caller::Other, SrcId::Flow(0));
+        self.warn_of_doubt();
         if latency_changed {
             let _ = self.obj.post_message(gst::message::Latency::builder().src(self.obj).build());
         }
@@ -153,6 +158,17 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
     /// Posts a warning about a setting, with what becomes of it.
     pub fn warn(self, error: &SettingError, outcome: &str) {
         warn(self.obj, gst::LibraryError::Settings, &format_args!("{error}. {outcome}"));
+    }
+
+    /// Of what SDP or caps say, once the element runs.
+    fn warn_of_doubt(self) {
+        let mut state = self.lock();
+        let doubt = state.endpoint.is_some().then(|| state.settings.take_doubt()).flatten();
+        drop(state);
+        if let Some(doubt) = doubt {
+            gst::warning!(CAT, obj = self.obj, "{doubt}");
+            gst::element_warning!(self.obj, gst::LibraryError::Settings, ("{doubt}"));
+        }
     }
 
     pub fn set_property(self, spec: &glib::ParamSpec, value: &glib::Value) {

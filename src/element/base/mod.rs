@@ -71,6 +71,9 @@ pub trait FecBaseImpl: Default + Send + 'static {
     /// Goes from NULL to READY.
     fn prepare(_: FecBase<Self>) {}
 
+    /// Goes from PLAYING to PAUSED.
+    fn paused(_: FecBase<Self>) {}
+
     /// Goes from PAUSED to READY.
     fn stop(&mut self);
 

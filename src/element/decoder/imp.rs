@@ -4,7 +4,7 @@ use gst::glib;
 
 use super::repair_pads::RepairSink;
 use super::{DecoderClass, FecDecoder};
-use crate::codec::{Loss, Output, Stats};
+use crate::codec::{Config, Loss, Output, Stats};
 use crate::element::base::{FecBase, FecBaseImpl, State, packet_named, pad_template};
 use crate::element::output::SrcId;
 use crate::element::settings::extensions;
@@ -81,6 +81,11 @@ impl FecBaseImpl for FecDecoder {
 
     fn resolve(settings: &mut Settings, class: &DecoderClass) -> Result<(), SettingError> {
         settings.read_signalled(class)
+    }
+
+    fn complete_config(config: &mut Config, settings: &Settings) -> Result<(), SettingError> {
+        config.ssrc_groups = settings.ssrc_groups();
+        Ok(())
     }
 
     fn payload_type_clash(base: FecBase<Self>, error: &SettingError) -> bool {

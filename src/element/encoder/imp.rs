@@ -142,6 +142,11 @@ impl FecBaseImpl for FecEncoder {
                 Ok(())
             });
         }
+        base.preroll_with_media();
+    }
+
+    fn paused(base: FecBase<Self>) {
+        base.preroll_in_pause();
     }
 
     fn take_upstream_event(state: &mut State<Self>, event: &gst::Event) -> bool {
@@ -235,8 +240,9 @@ impl State<FecEncoder> {
         let media = signalled.media_number("ssrc").filter(|_| self.settings.repair_pads == 0);
         let current =
             |ssrc| self.endpoint.as_ref().map_or(ssrc, |running| running.current_ssrc(ssrc));
-        flow.ssrc_group =
+        let group =
             media.and_then(|media| Some((media, current(config.scheme.repair_ssrc(media)?))));
+        flow.ssrc_groups.extend(group);
         if let Some(red) = flow.red.as_mut().filter(|red| !red.blocks.is_empty()) {
             red.blocks.splice(..0, self.settings.media_pt());
         }

@@ -1,6 +1,7 @@
 //! The subclass of all encoders: repair pads, RTCP, and the overhead.
 
 mod imp;
+mod preroll;
 mod properties;
 mod repair_pads;
 

@@ -1,6 +1,6 @@
 //! What SDP and caps tell an element, and the caps that an encoder tells others.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use gst::prelude::*;
 
@@ -15,10 +15,19 @@ pub type SignalledValues = BTreeMap<&'static str, String>;
 /// What libwebrtc writes because it has to write something.
 const PLACEHOLDER_MICROS: u64 = 10_000_000;
 
+/// SDP counts a window in microseconds, and some gear in milliseconds. A bare number below the first of
+/// these can only be the latter, and one below the second may well be.
+const SURELY_MILLIS: u64 = 1000;
+const MAYBE_MILLIS: u64 = 5000;
+
+/// No stream waits longer for a packet. Such a window is microseconds written as milliseconds.
+const LONGEST_MICROS: u64 = 60_000_000;
+
 /// For RTP caps without a `payload`.
 const UNKNOWN_PT: u8 = 128;
 
 const SOURCE_FLOW_FIELD: &str = "a-fec-source-flow";
+const SSRC_GROUP_FIELD: &str = "a-ssrc-group";
 const BARE_CAPS: &str = "application/x-raptor-fec";
 
 /// Two flows for the same media that differ only in these can be used together.
@@ -35,8 +44,11 @@ pub struct Signalled {
     /// The header extensions that the SDP names.
     extensions: Vec<(u8, String)>,
     other_pts: PayloadTypes,
-    /// The media's SSRC, if the SDP says it.
-    media_ssrc: Option<u32>,
+    /// The SSRCs of a media stream and of its repair packets, for each pair.
+    ssrc_groups: BTreeSet<(u32, u32)>,
+    /// Why the window may not be the one that is meant, and the last such reason that was reported.
+    doubt: Option<String>,
+    reported_doubt: Option<String>,
 }
 
 impl Signalled {
@@ -70,30 +82,34 @@ impl Signalled {
 impl Settings {
     /// Works out anew what the `sdp` property and the caps say.
     pub fn read_signalled(&mut self, class: &DecoderClass) -> Result<(), SettingError> {
-        let (DecoderClass { interpret, encodings, .. }, signalled) = (class, &mut self.signalled);
-        signalled.media_ssrc = None;
+        let signalled = &mut self.signalled;
+        (signalled.ssrc_groups, signalled.doubt) = Default::default();
         (signalled.values, signalled.origins, signalled.extensions, signalled.other_pts) =
             Default::default();
-        let interpret = |flow: &RepairFlow| Some(with_common(flow, interpret(flow)?));
+        let interpret = |flow: RepairFlow| Some((class.values(&flow)?, flow));
 
         if let Some(text) = self.by_hand("sdp") {
             let flows = sdp::flows(text).map_err(|reason| self.refuse("sdp", reason))?;
-            let spoken = flows.into_iter().filter_map(|flow| Some((interpret(&flow)?, flow)));
-            for (values, flow) in self.choose(spoken.collect(), encodings)?.into_iter().rev() {
+            let spoken = flows.into_iter().filter_map(interpret).collect();
+            for (values, flow) in self.choose(spoken, class.encodings)?.into_iter().rev() {
                 self.signalled.merge(values, "SDP");
+                self.signalled.doubt = doubt(&flow).or(self.signalled.doubt.take());
                 self.signalled.extensions.extend(flow.extensions);
-                self.signalled.media_ssrc = flow.ssrc_group.map(|(media, _)| media);
+                self.signalled.ssrc_groups.extend(flow.ssrc_groups);
                 flow.pt.into_iter().for_each(|pt| self.signalled.other_pts.insert(pt));
             }
         }
         let signalled = &mut self.signalled;
-        // A repair pad is a session of its own, where the payload type may well be the media's.
-        let side = signalled.repair_caps.values().filter_map(|caps| interpret(&from_caps(caps)?));
-        let side =
-            side.map(|values| values.into_iter().filter(|(name, _)| *name != "pt").collect());
-        let main = signalled.media_caps.as_ref().and_then(|caps| interpret(&from_caps(caps)?));
-        for values in side.chain(main).collect::<Vec<_>>() {
+        let side = signalled.repair_caps.values().map(|caps| (caps.clone(), true));
+        let main = signalled.media_caps.iter().map(|caps| (caps.clone(), false));
+        for (caps, is_side) in side.chain(main).collect::<Vec<_>>() {
+            let group = caps.structure(0).and_then(|fields| text(fields, SSRC_GROUP_FIELD));
+            signalled.ssrc_groups.extend(sdp::ssrc_groups(&group.unwrap_or_default()));
+            let Some((mut values, flow)) = from_caps(&caps).and_then(interpret) else { continue };
+            // A repair pad is a session of its own, where the payload type may well be the media's.
+            values.retain(|name, _| !is_side || *name != "pt");
             signalled.merge(values, "caps");
+            signalled.doubt = doubt(&flow).or(signalled.doubt.take());
         }
         let implied = (class.implied)(self)?;
         self.signalled.merge(implied, "another property");
@@ -112,21 +128,13 @@ impl Settings {
         if flows.iter().any(|(values, _)| wanted(values)) {
             flows.retain(|(values, _)| wanted(values));
         }
-        let Some((first, first_flow)) = flows.first() else {
+        let Some(first) = flows.first() else {
             return Err(self.refuse(
                 "sdp",
                 format!("it has no FEC that this element speaks, which is {encodings}"),
             ));
         };
-        let rest = |values: &SignalledValues| {
-            let mut rest = values.clone();
-            rest.retain(|name, _| !STRENGTH.contains(name));
-            rest
-        };
-        let together = |(values, flow): &(SignalledValues, RepairFlow)| {
-            values == first || (flow.sources == first_flow.sources && rest(values) == rest(first))
-        };
-        if flows.iter().all(together) {
+        if flows.iter().all(|other| go_together(first, other)) {
             return Ok(flows);
         }
         let name = |flow: &RepairFlow| {
@@ -147,8 +155,25 @@ impl Settings {
         [in_caps, self.signalled.extensions.clone()].concat()
     }
 
+    /// From the caps, or from an SDP that names only one.
     pub fn media_ssrc(&self) -> Option<u32> {
-        self.signalled.media_number("ssrc").or(self.signalled.media_ssrc)
+        let groups = &self.signalled.ssrc_groups;
+        let first = groups.first().map(|group| group.0);
+        let only = first.filter(|&first| groups.iter().all(|group| group.0 == first));
+        self.signalled.media_number("ssrc").or(only)
+    }
+
+    /// The SSRC of each repair flow that SDP or caps pair with a media stream, and that stream's.
+    pub fn ssrc_groups(&self) -> Vec<(u32, u32)> {
+        self.signalled.ssrc_groups.iter().map(|&(media, repair)| (repair, media)).collect()
+    }
+
+    /// A warning about the signalled window, once.
+    pub fn take_doubt(&mut self) -> Option<String> {
+        let doubt =
+            self.signalled.doubt.clone().filter(|_| self.by_hand("repair-window").is_none());
+        let reported = std::mem::replace(&mut self.signalled.reported_doubt, doubt.clone());
+        doubt.filter(|doubt| Some(doubt) != reported.as_ref())
     }
 
     /// The payload type that the caps give the media, if they do describe media.
@@ -178,19 +203,59 @@ impl Settings {
     }
 }
 
-/// Adds what every format says in the same way.
-fn with_common(flow: &RepairFlow, mut values: SignalledValues) -> SignalledValues {
-    values.extend(flow.pt.filter(|&pt| pt != UNKNOWN_PT).map(|pt| ("pt", pt.to_string())));
-    let window = match flow.window_micros() {
-        None | Some(Ok(0)) => None,
-        Some(Ok(PLACEHOLDER_MICROS)) if ["flexfec", "flexfec-03"].contains(&&*flow.encoding) => {
-            None
-        }
-        Some(Ok(micros)) => Some(micros.div_ceil(1000).to_string()),
-        Some(Err(text)) => Some(text.to_owned()),
+impl DecoderClass {
+    /// The property values for a flow; `None` if the element does not speak it.
+    pub fn values(&self, flow: &RepairFlow) -> Option<SignalledValues> {
+        let mut values = (self.interpret)(flow)?;
+        values.extend(flow.pt.filter(|&pt| pt != UNKNOWN_PT).map(|pt| ("pt", pt.to_string())));
+        values.extend(window(flow).map(|window| ("repair-window", window)));
+        Some(values)
+    }
+}
+
+/// Whether one decoder can use both flows, each given with its property values.
+pub fn go_together(a: &(SignalledValues, RepairFlow), b: &(SignalledValues, RepairFlow)) -> bool {
+    let rest = |values: &SignalledValues| {
+        let mut rest = values.clone();
+        rest.retain(|name, _| !STRENGTH.contains(name));
+        rest
     };
-    values.extend(window.map(|window| ("repair-window", window)));
-    values
+    a.0 == b.0 || (a.1.sources == b.1.sources && rest(&a.0) == rest(&b.0))
+}
+
+/// The window, if it is written with no unit.
+fn bare_window(flow: &RepairFlow) -> Option<u64> {
+    flow.window_text()?.parse().ok()
+}
+
+/// The value of `repair-window`.
+fn window(flow: &RepairFlow) -> Option<String> {
+    match flow.window_micros()? {
+        Ok(0) => None,
+        Ok(PLACEHOLDER_MICROS) if ["flexfec", "flexfec-03"].contains(&&*flow.encoding) => None,
+        Ok(millis @ ..SURELY_MILLIS) if bare_window(flow).is_some() => Some(millis.to_string()),
+        Ok(micros) => Some(micros.div_ceil(1000).to_string()),
+        Err(text) => Some(text.to_owned()),
+    }
+}
+
+fn doubt(flow: &RepairFlow) -> Option<String> {
+    let (text, micros) = (flow.window_text()?, flow.window_micros()?.ok()?);
+    let instead = |meant| format!("If {meant} ms are meant, set repair-window={meant}");
+    let verdict = match (bare_window(flow), micros) {
+        (Some(1..SURELY_MILLIS), _) => {
+            format!("SDP counts microseconds, but this is taken as {micros} ms")
+        }
+        (Some(SURELY_MILLIS..=MAYBE_MILLIS), _) => {
+            format!("SDP counts microseconds, so this is {} ms. {}", window(flow)?, instead(micros))
+        }
+        (_, LONGEST_MICROS..) => {
+            let seconds = micros / 1_000_000;
+            format!("a lost packet is awaited for {seconds} s. {}", instead(seconds))
+        }
+        _ => return None,
+    };
+    Some(format!("The sender's repair-window={text} can hardly be meant: {verdict}"))
 }
 
 /// A field as SDP would have it. Caps written by hand have numbers where converted ones have texts.
