@@ -3,7 +3,8 @@ project('gst-plugin-rtpfec', version: '0.1.1', license: 'MPL-2.0', meson_version
 
 cargo = find_program('cargo')
 pkg_config = find_program('pkg-config')
-if run_command(pkg_config, '--atleast-version=1.20', 'gstreamer-sdp-1.0', check: false).returncode() != 0
+if run_command(pkg_config, '--atleast-version=1.20', 'gstreamer-base-1.0', 'gstreamer-rtp-1.0', 'gstreamer-sdp-1.0',
+    check: false).returncode() != 0
   error('The development files of GStreamer 1.20 or later are needed (libgstreamer-plugins-base1.0-dev).')
 endif
 has_webrtc = run_command(pkg_config, '--exists', 'gstreamer-webrtc-1.0', check: false).returncode() == 0
