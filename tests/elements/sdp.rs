@@ -110,7 +110,7 @@ const NONE: &str = "it has no FEC that this element speaks";
 const SEVERAL: &str = "it has several repair flows";
 
 /// Each with its decoder and its effect.
-const SAMPLES: [(&str, &str, &str); 9] = [
+const SAMPLES: [(&str, &str, &str); 13] = [
     (
         "flexfecdec",
         "m=video 9 RTP/AVP 96 98\na=rtpmap:98 flexfec/90000\na=fmtp:98; repair-window=150ms; future=1",
@@ -156,6 +156,27 @@ const SAMPLES: [(&str, &str, &str); 9] = [
         "a=group:FEC-FR S R1\na=group:FEC-FR S R2\nm=video 9 RTP/AVP 33\na=mid:S\nm=application 9 RTP/AVP 110\na=rtpmap:110 ulpfec/90000\na=mid:R1\n\
          m=application 9 RTP/AVP 111\na=rtpmap:111 ulpfec/90000\na=repair-window:400ms\na=mid:R2",
         "pt=110 repair-window=400",
+    ),
+    (
+        "ulpfecdec",
+        "m=video 5000 RTP/AVP 33\nm=video 5002 RTP/AVP 100\na=rtpmap:100 2dparityfec/90000\n\
+         m=video 5004 RTP/AVP 101\na=rtpmap:101 2dparityfec/90000",
+        "format=smpte2022-1 pt=100",
+    ),
+    (
+        "ulpfecdec",
+        "m=video 9 RTP/AVP 33 96\na=rtpmap:96 vnd.iptvforum.1dparityfec-1010/90000\na=repair-window:0.25s",
+        "format=smpte2022-1 pt=96 repair-window=250",
+    ),
+    (
+        "ulpfecdec",
+        "m=audio 9 RTP/AVP 0 97\na=rtpmap:97 ulpfec/8000\na=fmtp:97 11 IN IP4 127.0.0.1",
+        "pt=97",
+    ),
+    (
+        "ulpfecdec",
+        "a=rtpmap:96 1d-interleaved-parityfec/90000\na=fmtp:96 repair-window=\"300000\"",
+        "format=rfc6015 pt=96 repair-window=300",
     ),
 ];
 
@@ -215,6 +236,58 @@ fn caps_carry_the_same_parameters() {
                 .map(|rig| rig.element.property_value(spec.name()).serialize().unwrap());
             assert_eq!(a, b, "{} with {caps}", spec.name());
         }
+    }
+}
+
+#[test]
+fn commas_and_spaces_part_parameters_too() {
+    for separator in [",", " ", ", "] {
+        let fmtp = ["L=4", "x-zero-extensions=3,5", "D=10", "repair-window=300000"].join(separator);
+        assert_eq!(
+            effect("flexfecdec", &format!("a=rtpmap:98 flexfec/90000\na=fmtp:98 {fmtp}")),
+            "d=10 l=4 pt=98 repair-window=300 zero-extensions=\"3\\,5\""
+        );
+    }
+}
+
+#[test]
+fn a_window_that_can_hardly_be_meant_gives_one_warning() {
+    for (decoder, written, window, warning) in [
+        ("flexfecdec", "350", 350, Some("taken as 350 ms")),
+        ("flexfecdec", "1000", 1, Some("set repair-window=1000")),
+        ("flexfecdec", "200000ms", 200_000, Some("set repair-window=200")),
+        ("flexfecdec", "350us", 1, None),
+        ("flexfecdec", "20000", 20, None),
+        ("flexfecdec repair-window=90", "350", 90, None),
+    ] {
+        let sdp = format!("a=rtpmap:98 flexfec/90000\na=fmtp:98 repair-window={written}");
+        let rig = configured(decoder, &sdp).unwrap();
+        rig.run(&Media::new(1).take(3));
+        let warnings = rig.warnings();
+        assert_eq!(rig.element.property::<u32>("repair-window"), window);
+        assert_eq!(warnings.len(), warning.iter().len(), "{warnings:?}");
+        assert!(warning.is_none_or(|text| warnings[0].contains(text)), "{warnings:?}");
+    }
+}
+
+#[test]
+fn a_repair_line_with_no_group_finds_its_media() {
+    let video = |port| format!("m=video {port} RTP/AVP 96\na=rtpmap:96 H264/90000\n");
+    let other = |name| format!("m=application 0 RTP/AVP 107\na=rtpmap:107 {name}/90000\n");
+    let repair = |port| format!("m=application {port} RTP/AVP 98\na=rtpmap:98 flexfec/90000\n");
+    for (lines, media) in [
+        ([video(0), video(0), repair(0)], 2),
+        ([video(0), repair(0), video(0)], 1),
+        ([repair(0), video(0), video(0)], 2),
+        ([video(0), "m=audio 0 RTP/AVP 8\n".into(), repair(0)], 1),
+        ([video(0), "m=application/maker 0 RTP/AVP events/1/90000\n".into(), repair(0)], 1),
+        ([video(0), "m=video 0 RTP/AVP 97\na=rtpmap:97 rtx/90000\n".into(), repair(0)], 1),
+        ([video(0), other("vnd.onvif.metadata"), repair(0)], 1),
+        ([video(0), other("SMPTE336M"), repair(0)], 2),
+        ([video(5000), video(6000), repair(5002)], 1),
+    ] {
+        let flows = gstrtpfec::sdp::flows(&lines.concat()).unwrap();
+        assert_eq!(flows[0].sources, [media], "{lines:?}");
     }
 }
 

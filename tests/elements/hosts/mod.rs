@@ -3,11 +3,13 @@
 mod rtpbin;
 mod rtsp;
 mod sdpdemux;
+mod server;
+mod unchanged;
 #[cfg(feature = "webrtc")]
 mod webrtc;
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Condvar, Mutex};
+use std::sync::{Arc, Condvar, Mutex, mpsc};
 use std::time::Duration;
 
 use gst::prelude::*;
@@ -23,6 +25,9 @@ const VIDEO: &str = "videotestsrc is-live=true pattern=snow ! video/x-raw,format
     ! rtph264pay pt=96 mtu=350 config-interval=-1";
 const VIDEO_CAPS: &str =
     "application/x-rtp,media=video,encoding-name=H264,clock-rate=90000,payload=96";
+
+/// 50 packets a second, at next to no cost.
+const SOUND: &str = "audiotestsrc is-live=true samplesperbuffer=160 ! alawenc ! rtppcmapay";
 
 /// Packets that are left out of a measurement at its start, and those that are in it.
 const SETTLING: u32 = 100;
@@ -105,6 +110,46 @@ impl Pipeline {
             _ => None,
         };
         self.0.bus().unwrap().iter().filter_map(text).collect()
+    }
+
+    /// For the messages of failed assertions.
+    fn name_case(&self, case: &str) {
+        self.0.set_property("name", case);
+    }
+
+    /// Waits until more packets have come to the element named `out` than a jitterbuffer held.
+    #[track_caller]
+    fn assert_flows(&self) {
+        let (pad, (count, counted)) = (self.get("out").sink_pads().remove(0), mpsc::channel());
+        pad.add_probe(gst::PadProbeType::BUFFER, move |_, _| match count.send(()) {
+            Ok(()) => gst::PadProbeReturn::Ok,
+            Err(_) => gst::PadProbeReturn::Remove,
+        });
+        let flows = (0..30).all(|_| counted.recv_timeout(PATIENCE).is_ok());
+        let complaints = self.complaints();
+        let has_failed = complaints.iter().any(|text| text.starts_with("error"));
+        assert!(flows && !has_failed, "{}: {complaints:?}", self.0.name());
+    }
+
+    /// Waits for EOS, or for an error with the text `how`.
+    #[track_caller]
+    fn assert_ends(&self, how: &str, patience: Duration) {
+        let kinds = [gst::MessageType::Eos, gst::MessageType::Error];
+        let patience = gst::ClockTime::from_seconds(patience.as_secs());
+        let end = self.0.bus().unwrap().timed_pop_filtered(patience, &kinds);
+        let end = end.map(|message| match message.view() {
+            gst::MessageView::Error(error) => format!("{error:?}"),
+            _ => "EOS".into(),
+        });
+        assert!(end.as_ref().is_some_and(|end| end.contains(how)), "{}: {end:?}", self.0.name());
+    }
+
+    /// Stops, and checks that nothing stays in the element named `host`.
+    #[track_caller]
+    fn assert_stops_empty(&self) {
+        self.0.set_state(gst::State::Null).unwrap();
+        let left = self.get("host").downcast::<gst::Bin>().unwrap().children();
+        assert!(left.is_empty(), "{}: {left:?}", self.0.name());
     }
 
     /// Plays, and returns the percentage of packets that never come to the element named `out`.

@@ -4,6 +4,7 @@ use gst::prelude::*;
 
 use super::{Pipeline, VIDEO, VIDEO_CAPS, announced, free_ports, sum};
 use crate::process::real_time;
+use crate::support::Media;
 
 fn sender(encoder: &str, port: u16) -> Pipeline {
     Pipeline::playing(&format!("{VIDEO} ! {encoder} ! udpsink host=127.0.0.1 port={port}"))
@@ -91,4 +92,31 @@ fn a_decoder_that_cannot_work_gives_one_warning_and_the_stream_plays() {
         let complaints = receiver.complaints();
         assert!(complaints.len() == 1 && complaints[0].contains(cause), "{complaints:?}");
     }
+}
+
+#[test]
+fn sessions_that_come_and_go_leave_no_element_but_their_counts() {
+    let receiver = Pipeline::playing("rtpfecbin.( name=fec decoder=rtpfecdec rtpbin name=rtp )");
+    let rtpbin = receiver.get("rtp").downcast::<gst::Bin>().unwrap();
+    let decoders = announced(&receiver.get("fec"), "new-decoder");
+    let mut media = Media::new(1);
+    for id in 0..20 {
+        let (pad, name) = (gst::Pad::new(gst::PadDirection::Src), format!("recv_rtp_sink_{id}"));
+        let sink = rtpbin.request_pad_simple(&name).unwrap();
+        pad.set_active(true).unwrap();
+        pad.link(&sink).unwrap();
+        pad.push_event(gst::event::StreamStart::new("caller"));
+        pad.push_event(gst::event::Caps::new(&VIDEO_CAPS.parse().unwrap()));
+        pad.push_event(gst::event::Segment::new(&gst::FormattedSegment::<gst::ClockTime>::new()));
+        media.take(3).iter().for_each(|packet| _ = pad.push(packet.buffer()));
+        rtpbin.release_request_pad(&sink);
+    }
+    // Messages on the bus keep their elements alive.
+    receiver.complaints();
+    let decoders = decoders.lock().unwrap();
+    assert_eq!(
+        decoders.iter().map(|decoder| decoder.upgrade()).collect::<Vec<_>>(),
+        vec![None; 20]
+    );
+    assert_eq!((rtpbin.children(), sum(&receiver.get("fec"), "media-packets")), (vec![], 60));
 }

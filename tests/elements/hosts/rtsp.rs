@@ -1,30 +1,16 @@
-//! `rtspsrc` and `playbin`, and gst-rtsp-server in a process of its own.
+//! `rtspsrc` and `playbin`.
 
 use gst::prelude::*;
 
+use super::server::{ENDS, Server};
 use super::{Meter, PATIENCE, Pipeline, VIDEO, announced, sum};
-use crate::process::{Receiver, real_time, run, side_by_side};
+use crate::process::{real_time, run, side_by_side};
 
 const AUDIO: &str = "audiotestsrc is-live=true ! opusenc ! rtpopuspay pt=111";
 
-struct Server {
-    process: Receiver,
-    url: String,
-}
-
 impl Server {
-    fn start(launch: &str, option: &str) -> Self {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/elements/hosts/server.py");
-        let (process, line) = Receiver::until(
-            &format!("/usr/bin/python3 '{script}' '( {launch} )' {option}"),
-            "Serving ",
-        );
-        Self { process, url: line.rsplit("Serving ").next().unwrap().trim().into() }
-    }
-
     fn protecting(encoder: &str, option: &str) -> Self {
-        let ends = "fec.src ! rtpfecpay name=pay0 fec.fec_0 ! rtpfecpay name=pay1";
-        Self::start(&format!("{VIDEO} ! {encoder} name=fec {ends}"), option)
+        Self::start(&format!("{VIDEO} ! {encoder} name=fec {ENDS}"), option)
     }
 
     fn client(&self, bin: &str, settings: &str) -> Pipeline {
@@ -34,11 +20,6 @@ impl Server {
             self.url
         ))
         .lossy()
-    }
-
-    fn assert_quiet(self) {
-        let output = self.process.stop();
-        assert!(!output.to_lowercase().contains("warning"), "{output}");
     }
 }
 

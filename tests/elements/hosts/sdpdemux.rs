@@ -9,14 +9,19 @@ use crate::scratch;
 const SESSION: &str = "v=0\no=- 1 1 IN IP4 127.0.0.1\ns=-\nc=IN IP4 127.0.0.1\nt=0 0\n";
 const H264: &str = "a=rtpmap:96 H264/90000\n";
 
-fn receiver(bin: &str, lines: &str) -> Pipeline {
+/// The path of an SDP file with these lines.
+pub fn file(lines: &str) -> String {
     let file =
         scratch(&format!("hosts-{:?}.sdp", std::thread::current().id()).replace(['(', ')'], ""));
     std::fs::write(&file, format!("{SESSION}{lines}")).unwrap();
+    file.display().to_string()
+}
+
+fn receiver(bin: &str, lines: &str) -> Pipeline {
     Pipeline::new(&format!(
         "{bin}.( filesrc location={} ! sdpdemux name=host latency=200 ! application/x-rtp,media=video \
          ! fakesink name=out async=false )",
-        file.display()
+        file(lines)
     ))
     .lossy()
 }
@@ -56,7 +61,8 @@ fn repair_on_a_line_of_its_own_is_used_with_or_without_a_group_and_the_pads_are_
     let (_sender, lines) = sender("flexfecenc percentage=25 pt=120", port, 1);
     let media = format!("m=video {port} RTP/AVP 96\n{H264}a=mid:S\n");
     let repair = format!("m=application {} RTP/AVP 120\n{lines}a=mid:R\n", port + 2);
-    for sdp in [format!("a=group:FEC-FR S R\n{repair}{media}"), format!("{media}{repair}")] {
+    let grouped = format!("a=group:FEC-FR S R\n{repair}{media}");
+    for (sdp, pad) in [(grouped, "stream_1"), (format!("{media}{repair}"), "stream_0")] {
         let receiver = receiver("rtpfecbin", &sdp);
         let (finished, heard) = std::sync::mpsc::channel();
         receiver
@@ -64,6 +70,7 @@ fn repair_on_a_line_of_its_own_is_used_with_or_without_a_group_and_the_pads_are_
             .connect_no_more_pads(move |host| finished.send(host.src_pads().len()).unwrap());
         receiver.assert_repaired(receiver.missing(), &sdp);
         assert_eq!(heard.try_iter().collect::<Vec<_>>(), [1]);
+        assert_eq!(receiver.get("host").src_pads()[0].name(), pad);
     }
     assert!(receiver("bin", &format!("{media}{repair}")).missing() > 2.0);
 }
@@ -109,4 +116,44 @@ fn an_sdp_with_no_fec_changes_nothing() {
         receiver.0.iterate_recurse().into_iter().count()
     });
     assert_eq!(elements[0], elements[1]);
+}
+
+#[test]
+fn repair_comes_to_the_port_that_its_fmtp_names() {
+    let (_turn, port) = (real_time(), free_ports());
+    let (_sender, lines) = sender("ulpfecenc format=rfc2733 percentage=25 pt=120", port, 1);
+    let fmtp = format!("a=fmtp:120 {} IN IP4 127.0.0.1\n", port + 2);
+    let receiver =
+        receiver("rtpfecbin", &format!("m=video {port} RTP/AVP 96 120\n{H264}{lines}{fmtp}"));
+    receiver.assert_repaired(receiver.missing(), "fmtp");
+}
+
+/// `scripts/check-newest-gstreamer` has a host with the property `media`.
+#[test]
+fn video_is_repaired_behind_a_line_that_is_silent_or_left_out() {
+    let (_turn, port) = (real_time(), free_ports());
+    let (_sender, lines) = sender("rtpfecenc percentage=25 pt=120", port, 1);
+    let (sound, repair) = (port + 4, port + 2);
+    let receiver = receiver(
+        "rtpfecbin",
+        &format!(
+            "m=audio {sound} RTP/AVP 0\nm=video {port} RTP/AVP 96\n{H264}\
+             m=application {repair} RTP/AVP 120\n{lines}"
+        ),
+    );
+    if receiver.get("host").has_property("media") {
+        receiver.get("host").set_property("media", "video");
+    }
+    receiver.assert_repaired(receiver.missing(), "behind sound");
+}
+
+#[test]
+fn a_latency_too_short_for_the_repair_gives_one_warning_with_the_latency_needed() {
+    let (_turn, port) = (real_time(), free_ports());
+    let (_sender, lines) = sender("flexfecenc pt=120 repair-window=300", port, 0);
+    let receiver = receiver("rtpfecbin", &format!("m=video {port} RTP/AVP 96 120\n{H264}{lines}"));
+    receiver.get("host").set_property("latency", 0u32);
+    assert!(receiver.missing() > 1.0);
+    let complaints = receiver.complaints();
+    assert!(complaints.len() == 1 && complaints[0].contains("latency=300"), "{complaints:?}");
 }

@@ -18,6 +18,8 @@ if "srtp" in options:
 if "rtx" in options:
     factory.set_profiles(GstRtsp.RTSPProfile.AVPF)
     factory.set_retransmission_time(Gst.SECOND)
+if "reset" in options:
+    factory.set_suspend_mode(GstRtspServer.RTSPSuspendMode.RESET)
 
 server = GstRtspServer.RTSPServer(address="127.0.0.1", service="0")
 server.get_mount_points().add_factory("/test", factory)
