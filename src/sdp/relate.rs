@@ -2,6 +2,7 @@
 
 use super::read::{MAX_SECTIONS, fec_group, is_media};
 use super::{RepairFlow, Section};
+use crate::codec::send::TEXT_REPAIR_RATE;
 
 /// What GStreamer's payloaders send on an `m=application` line. Other such lines are a camera's
 /// events and the like, which share the video's clock rate.
@@ -73,12 +74,14 @@ impl<'a> Relations<'a> {
     /// Each clue decides only among the lines that the clues before it leave.
     fn likeliest(&self, flow: &RepairFlow) -> Option<usize> {
         let own = &self.sections[flow.section];
+        let fits =
+            |rate| rate == flow.clock_rate || (rate <= 1000 && flow.clock_rate == TEXT_REPAIR_RATE);
         let doubts = |&(at, media): &(usize, &Media)| {
             let other = &self.sections[at];
             // SMPTE 2022-1 sends columns two ports above the media, and rows four.
             let above = own.port.zip(other.port).and_then(|(own, other)| own.checked_sub(other));
             (
-                media.clock_rate.is_some_and(|rate| rate != flow.clock_rate),
+                !media.clock_rate.is_none_or(fits),
                 media.is_side_track,
                 own.address.is_none() || own.address != other.address,
                 !matches!(above, Some(2 | 4)),

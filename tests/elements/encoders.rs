@@ -104,7 +104,7 @@ fn a_repair_flow_whose_ssrc_collides_takes_another() {
 #[test]
 fn the_repair_flow_of_text_has_a_faster_clock_where_its_format_asks() {
     let media = in_turn(1, 5, MS);
-    for (pair, rate) in PAIRS.into_iter().zip([90_000, 90_000, 1000]) {
+    for (pair, rate) in PAIRS.into_iter().zip([10_000, 10_000, 1000]) {
         let encoder = Rig::with_pads(&format!("{pair}enc percentage=20"), &["fec_0"])
             .caps("application/x-rtp, media=text, clock-rate=1000, payload=96");
         let sent = encoder.feed(&media);

@@ -275,6 +275,7 @@ fn a_repair_line_with_no_group_finds_its_media() {
     let video = |port| format!("m=video {port} RTP/AVP 96\na=rtpmap:96 H264/90000\n");
     let other = |name| format!("m=application 0 RTP/AVP 107\na=rtpmap:107 {name}/90000\n");
     let repair = |port| format!("m=application {port} RTP/AVP 98\na=rtpmap:98 flexfec/90000\n");
+    let text = "m=text 0 RTP/AVP 99\na=rtpmap:99 t140/1000\n";
     for (lines, media) in [
         ([video(0), video(0), repair(0)], 2),
         ([video(0), repair(0), video(0)], 1),
@@ -284,6 +285,8 @@ fn a_repair_line_with_no_group_finds_its_media() {
         ([video(0), "m=video 0 RTP/AVP 97\na=rtpmap:97 rtx/90000\n".into(), repair(0)], 1),
         ([video(0), other("vnd.onvif.metadata"), repair(0)], 1),
         ([video(0), other("SMPTE336M"), repair(0)], 2),
+        ([video(0), text.into(), repair(0)], 1),
+        ([text.into(), video(0), repair(0).replace("90000", "10000")], 1),
         ([video(5000), video(6000), repair(5002)], 1),
     ] {
         let flows = gstrtpfec::sdp::flows(&lines.concat()).unwrap();

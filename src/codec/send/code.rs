@@ -15,6 +15,9 @@ use crate::codec::report::Grid;
 use crate::codec::rtp::FixedHeader;
 use crate::codec::time::Nanos;
 
+/// The clock rate of repair for text. No media has it, so it tells which `m=` line a flow protects.
+pub const TEXT_REPAIR_RATE: u32 = 10_000;
+
 /// All that the sender has to know of a scheme's settings.
 #[derive(Clone, Copy, Debug)]
 pub struct Profile {
@@ -45,7 +48,7 @@ impl Profile {
     /// for more than 1000 Hz, which text does not have.
     pub fn ticks(&self) -> u32 {
         match (self.ssrc_rule, self.flow.media_rate) {
-            (Some(SsrcRule::Own), rate @ 1..=1000) => 90_000 / rate,
+            (Some(SsrcRule::Own), rate @ 1..=1000) => TEXT_REPAIR_RATE / rate,
             _ => 1,
         }
     }

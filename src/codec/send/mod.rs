@@ -19,6 +19,7 @@ mod sender;
 mod streams;
 mod window;
 
+pub use code::TEXT_REPAIR_RATE;
 pub(super) use code::{Batch, Code, Grouping, Profile, Reach, Sharing, Source};
 pub(super) use continuity::Step;
 pub use flow::FlowConfig;
