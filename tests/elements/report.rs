@@ -89,6 +89,18 @@ fn the_report_has_every_counter_and_outlasts_a_stop() {
 }
 
 #[test]
+fn an_encoder_reports_each_ssrc_with_its_format_and_grid() {
+    let encoder = Rig::new("ulpfecenc format=smpte2022-1 l=5 d=4");
+    for (ssrc, count) in [(7, 40), (9, 60)] {
+        encoder.feed(&Media::new(1).with(|m| m.ssrc = ssrc).take(count));
+    }
+    let streams = &report(&encoder.element)["streams"];
+    let seen = [0, 1].map(|at| ["ssrc", "media-packets"].map(|name| streams[at][name].clone()));
+    assert_eq!(seen, [[7, 40], [9, 60]]);
+    assert_eq!([&streams[1]["format"], &streams[1]["grid"]], ["smpte2022-1", "5x4"]);
+}
+
+#[test]
 fn a_line_is_appended_with_each_message() {
     let file = folder("lines").join("link.jsonl");
     fs::write(&file, "{}\n").unwrap();

@@ -31,7 +31,7 @@ fn effect(decoder: &str, sdp: &str) -> String {
     let names = specs
         .iter()
         .map(|spec| spec.name())
-        .filter(|name| !["name", "parent", "sdp", "stats"].contains(name));
+        .filter(|name| !["name", "parent", "report", "report-file", "sdp", "stats"].contains(name));
     let mut changed: Vec<_> = names
         .filter(|name| show(&rig, name) != show(&plain, name))
         .map(|name| format!("{name}={}", show(&rig, name)))
@@ -226,12 +226,9 @@ fn caps_carry_the_same_parameters() {
         caps.make_mut().structure_mut(0).unwrap().set_name("application/x-rtp");
         let (by_sdp, by_caps) = (configured(decoder, sdp).unwrap(), Rig::new(decoder));
         by_caps.input("").push_event(gst::event::Caps::new(&caps));
-        for spec in by_sdp
-            .element
-            .list_properties()
-            .iter()
-            .filter(|spec| !["name", "parent", "sdp"].contains(&spec.name()))
-        {
+        for spec in by_sdp.element.list_properties().iter().filter(|spec| {
+            !["name", "parent", "report", "report-file", "sdp"].contains(&spec.name())
+        }) {
             let [a, b] = [&by_sdp, &by_caps]
                 .map(|rig| rig.element.property_value(spec.name()).serialize().unwrap());
             assert_eq!(a, b, "{} with {caps}", spec.name());
