@@ -7,7 +7,8 @@
 //! | `flexfecenc`, `flexfecdec`     | RFC 8627, FlexFEC drafts 02 and 03                |
 //! | `raptorfecenc`, `raptorfecdec` | the six schemes of RFC 6681                       |
 //!
-//! `rtpfecbin` puts them inside `rtspsrc`, `sdpdemux`, `rtpbin` and `webrtcbin`, and [`attach`] does so
+//! `rtpfecsink` and `rtpfecsrc` are the first pair with a socket, feedback and encryption.
+//! `rtpfecbin` puts the pairs inside `rtspsrc`, `sdpdemux`, `rtpbin` and `webrtcbin`, and [`attach`] does so
 //! for a pipeline that is already built. Apart from that, the elements and their properties are the
 //! whole interface. To use them without installing the plugin, register it:
 //!
@@ -22,6 +23,8 @@
 // Public only for this package's tests, benchmarks and examples; free to change in any release.
 #[doc(hidden)]
 pub mod codec;
+#[doc(hidden)]
+pub mod link;
 #[doc(hidden)]
 pub mod sdp;
 #[doc(hidden)]
@@ -44,6 +47,7 @@ fn plugin_init(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
     ulpfec::register(plugin)?;
     flexfec::register(plugin)?;
     raptorfec::register(plugin)?;
+    link::register(plugin)?;
     hosts::register(plugin)
 }
 

@@ -14,7 +14,7 @@ mod output;
 mod packet;
 pub mod parity;
 pub mod raptor;
-mod reader;
+pub(crate) mod reader;
 pub mod receive;
 pub mod report;
 pub mod rtp;

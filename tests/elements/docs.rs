@@ -14,7 +14,7 @@ use crate::support::rig::make;
 const SERVER: &str = "examples/rtsp_server.py";
 const REFERENCE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/elements.md");
 /// The elements that belong to no pair.
-const OTHERS: &[&str] = &["rtpfecbin", "rtpfecpay"];
+const OTHERS: &[&str] = &["rtpfecsink", "rtpfecsrc", "rtpfecbin", "rtpfecpay"];
 
 fn cells(spec: &glib::ParamSpec) -> String {
     let (value, mut blurb) = (spec.default_value(), spec.blurb().unwrap().to_owned());

@@ -12,6 +12,7 @@ mod examples_in_specs;
 mod flexfec;
 mod frames;
 mod hosts;
+mod link;
 mod log;
 mod pairs;
 mod peers;

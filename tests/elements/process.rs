@@ -130,6 +130,12 @@ impl Receiver {
         (Self(child, Some(rest)), so_far)
     }
 
+    /// Waits for it to end by itself. Returns what it printed.
+    pub fn finish(mut self) -> String {
+        self.0.wait().unwrap();
+        self.stop()
+    }
+
     /// As with Ctrl-C. Returns what it printed.
     pub fn stop(mut self) -> String {
         self.interrupt();

@@ -7,6 +7,7 @@ pub mod clock;
 pub mod gate;
 pub mod link;
 pub mod media;
+pub mod relay;
 pub mod rig;
 pub mod table;
 pub mod trace;
@@ -16,6 +17,7 @@ pub mod way;
 
 pub use link::{Link, Loss, Rng};
 pub use media::Media;
+pub use relay::Relay;
 pub use rig::{Packet, Rig};
 pub use two_way::TwoWay;
 pub use way::Way;

@@ -41,6 +41,12 @@ const METRICS: &[(&str, Kind, &str)] = &[
     ("restarts", Counter, "Streams that began again"),
     ("longest-burst", Gauge("_packets", 1.0), "The most media packets lost in a row"),
     ("needed-window", Gauge("_seconds", 1e3), "The repair window that would have let all repair be used"),
+    ("sent-bytes", Counter, "Bytes that left the socket"),
+    ("received-bytes", Counter, "Bytes that came to the socket"),
+    ("peers", Counter, "Senders or receivers that were taken on"),
+    ("foreign", Counter, "Datagrams dropped as not the peer's"),
+    ("unauthentic", Counter, "Datagrams dropped as replayed, or not under the passphrase"),
+    ("dropped", Counter, "Packets that the socket or a blocked downstream did not take"),
     ("bursts", Histogram("_packets", 1.0), "The lengths of the runs of lost packets"),
     ("repair-delay", Histogram("_seconds", 1e3), "The time from missing a packet to rebuilding it"),
 ];
