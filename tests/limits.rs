@@ -103,9 +103,19 @@ fn flexfec(ssrc: u32, base: u16, [l, d]: [u8; 2], length: usize) -> Vec<u8> {
 const SSRC: u32 = 0x1122_3344;
 
 #[test]
+fn repair_packets_that_never_become_usable() {
+    never_usable(60_000);
+}
+
+#[test]
+#[ignore = "takes half a minute"]
 fn a_million_repair_packets_that_never_become_usable() {
+    never_usable(1_000_000);
+}
+
+fn never_usable(packets: usize) {
     let pair = |at: usize| 2 * (at % 1000) as u16;
-    let warnings = flood("flexfecdec", 1_000_000, 48 * MIB, |at, seq| {
+    let warnings = flood("flexfecdec", packets, 48 * MIB, |at, seq| {
         flexfec(SSRC, seq + 2 + pair(at), [200, 2], 1200)
     });
     assert_eq!(warnings, 1);
@@ -117,7 +127,7 @@ fn a_million_repair_packets_that_never_become_usable() {
         ];
         rtp(SSRC, 0, 0, (122, false), &header.concat())
     };
-    assert_eq!(flood("ulpfecdec", 1_000_000, 16 * MIB, ulpfec), 2, "of waiting, and of solving");
+    assert_eq!(flood("ulpfecdec", packets, 16 * MIB, ulpfec), 2, "of waiting, and of solving");
 }
 
 #[test]

@@ -21,6 +21,7 @@ mod process;
 mod properties;
 mod raptorfec;
 mod rate;
+mod released;
 mod report;
 mod rtpbin;
 mod scenarios;

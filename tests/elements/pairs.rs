@@ -1,6 +1,6 @@
 //! Every pair and format, and what must hold for all of them.
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use crate::support::rig::MAIN;
 use crate::support::{Link, Packet, Rig};

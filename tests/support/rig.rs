@@ -266,20 +266,28 @@ impl Rig {
     }
 
     pub fn push(&self, packet: &Packet) {
-        self.input(MAIN);
-        let result = self.input(packet.pad).push(packet.buffer());
-        assert!(result.is_ok(), "{result:?}: {:?}", self.errors());
+        self.push_all(std::slice::from_ref(packet));
+    }
+
+    fn push_all(&self, packets: &[Packet]) {
+        let mut main = None;
+        for packet in packets {
+            let main = *main.get_or_insert_with(|| self.input(MAIN));
+            let pad = if packet.pad.is_empty() { main } else { self.input(packet.pad) };
+            let result = pad.push(packet.buffer());
+            assert!(result.is_ok(), "{result:?}: {:?}", self.errors());
+        }
     }
 
     /// Pushes packets and returns what has come out.
     pub fn feed(&self, packets: &[Packet]) -> Vec<Packet> {
-        packets.iter().for_each(|packet| self.push(packet));
+        self.push_all(packets);
         self.take()
     }
 
     /// As [`Self::feed`], with EOS after them.
     pub fn run(&self, packets: &[Packet]) -> Vec<Packet> {
-        packets.iter().for_each(|packet| self.push(packet));
+        self.push_all(packets);
         for name in self.inputs.keys().rev() {
             self.input(name).push_event(gst::event::Eos::new());
         }
