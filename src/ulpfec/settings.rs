@@ -36,6 +36,11 @@ enum CarriageSetting {
     SharedSequence,
     #[enum_value(name = "As a redundant block (RFC 2198) on a later media packet", nick = "red")]
     Red,
+    #[enum_value(
+        name = "As shared-sequence with red-pt, and with overlap, which browsers can use and rtpulpfecdec cannot",
+        nick = "webrtc"
+    )]
+    Webrtc,
 }
 
 fn common_properties() -> Vec<ParamSpec> {
@@ -45,7 +50,7 @@ fn common_properties() -> Vec<ParamSpec> {
         optional_pt(
             "red-pt",
             "RED payload type",
-            "Payload type of RED: needed for carriage=red; with shared-sequence, every packet is \
+            "Payload type of RED: needed for carriage=red and webrtc; with shared-sequence, every packet is \
              wrapped as browsers do (-1 = none)",
         ),
     ]
@@ -100,20 +105,22 @@ fn format_and_carriage(settings: &Settings) -> Result<(Format, Carriage), Settin
     let refuse = |name, reason: &str| Err(settings.refuse(name, reason));
     let carriage = match (settings.get("carriage"), settings.optional_pt("red-pt")?) {
         (CarriageSetting::Separate, _) => Carriage::Separate,
-        (CarriageSetting::SharedSequence, red_pt) if format == Format::Rfc5109 => {
+        (CarriageSetting::SharedSequence, red_pt) | (CarriageSetting::Webrtc, red_pt @ Some(_))
+            if format == Format::Rfc5109 =>
+        {
             Carriage::SharedSequence { red_pt }
         }
-        (CarriageSetting::SharedSequence, _) => {
+        (CarriageSetting::SharedSequence, _) | (CarriageSetting::Webrtc, Some(_)) => {
             return refuse("carriage", "only format=rfc5109 travels so; use that, or separate");
         }
         (CarriageSetting::Red, _) if format.is_broadcast() => {
             return refuse("carriage", "this format does not travel in RED; use separate");
         }
         (CarriageSetting::Red, Some(pt)) => Carriage::Red { pt },
-        (CarriageSetting::Red, None) => {
+        (CarriageSetting::Red | CarriageSetting::Webrtc, None) => {
             return refuse(
                 "red-pt",
-                "carriage=red needs RED's payload type; set one from 0 to 127",
+                "this carriage needs RED's payload type; set one from 0 to 127",
             );
         }
     };
@@ -160,7 +167,9 @@ pub fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
         flow,
         zeroed: settings.zeroed(carriage.shares_sequence())?,
         send_media,
-        overlap: settings.get("overlap"),
+        // rtpulpfecdec looks no further back than the last repair packet.
+        overlap: settings.get("overlap")
+            && settings.get::<CarriageSetting>("carriage") != CarriageSetting::SharedSequence,
         pacing: settings.get("pacing"),
         mtu: settings.number("mtu", 28..=65_535)?,
         ..EncoderConfig::new(format, code(settings, format)?, flow.pt)

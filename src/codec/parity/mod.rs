@@ -98,13 +98,11 @@ impl EncoderConfig {
         }
     }
 
-    /// The ULP draft protects a packet once at each level, receivers of a shared sequence look no
-    /// further back than the last repair packet, and offsets can name only regular groups.
+    /// The ULP draft protects a packet once at each level, and offsets can name only regular groups.
     fn slides(&self) -> bool {
         self.overlap
             && self.format != Format::Ulp00
             && !self.code.is_uneven()
-            && !self.carriage.shares_sequence()
             && matches!(self.signalling, Signalling::Auto | Signalling::Mask)
     }
 }
