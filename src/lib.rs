@@ -6,6 +6,7 @@
 //! | `ulpfecenc`, `ulpfecdec`       | RFC 5109, ULP draft 00, RFC 2733, SMPTE 2022-1, RFC 6015 |
 //! | `flexfecenc`, `flexfecdec`     | RFC 8627, FlexFEC drafts 02 and 03                |
 //! | `raptorfecenc`, `raptorfecdec` | the six schemes of RFC 6681                       |
+//! | `redfecenc`, `ulpfecdec`       | sound in RED (RFC 2198)                           |
 //!
 //! `rtpfecsink` and `rtpfecsrc` are the first pair with a socket, feedback and encryption.
 //! `rtpfecbin` puts the pairs inside `rtspsrc`, `sdpdemux`, `rtpbin` and `webrtcbin`, and [`attach`] does so
@@ -34,6 +35,7 @@ mod element;
 mod flexfec;
 mod hosts;
 mod raptorfec;
+mod redfec;
 mod rtpfec;
 mod ulpfec;
 
@@ -48,6 +50,7 @@ fn plugin_init(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
     flexfec::register(plugin)?;
     raptorfec::register(plugin)?;
     link::register(plugin)?;
+    redfec::register(plugin)?;
     hosts::register(plugin)
 }
 

@@ -9,6 +9,7 @@
 
 pub mod extensions;
 pub mod red;
+pub mod redundancy;
 pub mod rtcp;
 
 use std::fmt;
