@@ -12,16 +12,37 @@ use super::stats::{Ledger, Side};
 use super::{CAT, lock};
 use crate::element::report::Reporter;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, glib::Enum)]
+#[enum_type(name = "GstRtpFecVideoFormat")]
+pub enum VideoFormat {
+    #[enum_value(name = "Both, and FlexFEC wherever the peer can use it", nick = "auto")]
+    Auto,
+    #[enum_value(name = "FlexFEC, draft 03", nick = "flexfec-03")]
+    Flexfec,
+    #[enum_value(name = "ULPFEC in RED", nick = "ulpfec")]
+    Ulpfec,
+    #[enum_value(name = "No FEC for video", nick = "none")]
+    None,
+}
+
 #[derive(Clone)]
 pub struct Settings {
     pub percentage: u32,
     pub adaptive: bool,
     pub decoder: Option<String>,
+    pub video_format: VideoFormat,
+    pub audio_redundancy: u32,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { percentage: 20, adaptive: false, decoder: None }
+        Self {
+            percentage: 20,
+            adaptive: false,
+            decoder: None,
+            video_format: VideoFormat::Auto,
+            audio_redundancy: 1,
+        }
     }
 }
 
@@ -70,6 +91,18 @@ impl ObjectImpl for RtpFecBin {
                     .blurb("The decoder as gst-launch-1.0 would name it, for hosts with no SDP or to overrule it")
                     .mutable_ready()
                     .build(),
+                glib::ParamSpecEnum::builder_with_default("video-format", Settings::default().video_format)
+                    .nick("Video format")
+                    .blurb("The FEC that webrtcbin offers and accepts for video, from the next offer or answer on")
+                    .mutable_playing()
+                    .build(),
+                glib::ParamSpecUInt::builder("audio-redundancy")
+                    .nick("Audio redundancy")
+                    .blurb("Earlier frames in each RED packet of webrtcbin's Opus, up to 16 (0 = RED is neither offered nor accepted)")
+                    .maximum(crate::redfec::MAX_REDUNDANCY)
+                    .default_value(Settings::default().audio_redundancy)
+                    .mutable_playing()
+                    .build(),
                 glib::ParamSpecBoxed::builder::<gst::Structure>("stats")
                     .nick("Statistics")
                     .blurb("The counters of each element that it made, in encoders and decoders, and their sums")
@@ -108,6 +141,8 @@ impl ObjectImpl for RtpFecBin {
         const TYPED: &str = "GObject checks the type";
         match spec.name() {
             "percentage" => lock(&self.settings).percentage = value.get().expect(TYPED),
+            "video-format" => lock(&self.settings).video_format = value.get().expect(TYPED),
+            "audio-redundancy" => lock(&self.settings).audio_redundancy = value.get().expect(TYPED),
             "adaptive" => lock(&self.settings).adaptive = value.get().expect(TYPED),
             "report-file" | "stats-interval" => {
                 return self.reporter.set_property(self.obj().upcast_ref(), spec, value);
@@ -118,8 +153,10 @@ impl ObjectImpl for RtpFecBin {
                 return;
             }
         }
-        for encoder in self.ledger.elements(Side::Encoder) {
-            encoder.set_property_from_value(spec.name(), value);
+        let name = spec.name().trim_start_matches("audio-");
+        for encoder in self.ledger.elements(Side::Encoder).iter().filter(|it| it.has_property(name))
+        {
+            encoder.set_property_from_value(name, value);
         }
     }
 
@@ -128,6 +165,8 @@ impl ObjectImpl for RtpFecBin {
         match spec.name() {
             "percentage" => settings.percentage.into(),
             "adaptive" => settings.adaptive.into(),
+            "video-format" => settings.video_format.into(),
+            "audio-redundancy" => settings.audio_redundancy.into(),
             "decoder" => settings.decoder.into(),
             "stats" => self.ledger.stats().into(),
             _ => self.reporter.property(self.obj().upcast_ref(), spec),

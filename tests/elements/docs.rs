@@ -14,7 +14,7 @@ use crate::support::rig::make;
 const SERVER: &str = "examples/rtsp_server.py";
 const REFERENCE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/elements.md");
 /// The elements that belong to no pair.
-const OTHERS: &[&str] = &["rtpfecsink", "rtpfecsrc", "rtpfecbin", "rtpfecpay"];
+const OTHERS: &[&str] = &["rtpfecsink", "rtpfecsrc", "redfecenc", "rtpfecbin", "rtpfecpay"];
 
 fn cells(spec: &glib::ParamSpec) -> String {
     let (value, mut blurb) = (spec.default_value(), spec.blurb().unwrap().to_owned());
@@ -142,7 +142,8 @@ fn cook(recipe: &str) {
     };
     std::fs::remove_dir_all(folder).unwrap();
     assert!(
-        last_stat(&output, "recovered") > last_stat(&output, "unrecovered"),
+        last_stat(&output, if recipe.contains("redfecenc") { "substituted" } else { "recovered" })
+            > last_stat(&output, "unrecovered"),
         "{recipe}\n{output}"
     );
     assert!(

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod browsers;
 mod captures;
 mod conformance;
 mod docs;
@@ -21,6 +22,7 @@ mod process;
 mod properties;
 mod raptorfec;
 mod rate;
+mod redfec;
 mod released;
 mod report;
 mod rtpbin;

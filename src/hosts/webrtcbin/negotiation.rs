@@ -1,165 +1,139 @@
-//! `flexfec-03` in WebRTC's offers and answers, as browsers write and read it.
-
-use std::collections::BTreeMap;
+//! Adds FlexFEC, ULPFEC and RED to the offers and answers that `webrtcbin` creates.
 
 use gst::glib;
-use gst_sdp::{SDPMediaRef, SDPMessageRef};
+use gst_sdp::{SDPMediaRef, SDPMessage, SDPMessageRef};
 
-use crate::hosts::plan::{Plan, Recipe};
+use super::line::{Format, Line};
+use crate::hosts::bin::{Settings, VideoFormat};
 
-const ENCODING: &str = "flexfec-03";
-/// Browsers require the parameter, always send this value, and ignore it.
-const PARAMETERS: &str = "repair-window=10000000";
-
-/// What both ends have agreed on for one `m=` line.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Agreed {
-    pub pt: u8,
-    /// Of our repair packets, if our description names it.
-    pub ssrc: Option<u32>,
+/// What goes into a description.
+pub struct Negotiation<'a> {
+    pub settings: &'a Settings,
+    /// The peer's offer, if this is the answer to it.
+    pub offer: Option<&'a SDPMessageRef>,
+    /// The descriptions in force, whose numbers have to keep their meaning.
+    pub local: Option<&'a SDPMessageRef>,
+    pub remote: Option<&'a SDPMessageRef>,
+    /// The SSRC and CNAME of a video that has not started, so that `webrtcbin` could not name it.
+    pub coming: Option<(u32, String)>,
 }
 
-/// By the number of the `m=` line, from 0.
-pub type Agreement = BTreeMap<u32, Agreed>;
-
-fn attributes<'a>(media: &'a SDPMediaRef, key: &'a str) -> impl Iterator<Item = &'a str> {
-    media
-        .attributes()
-        .filter(move |attribute| attribute.key() == key)
-        .filter_map(|attribute| attribute.value())
-}
-
-fn lists(media: &SDPMediaRef, pt: u8) -> bool {
-    media.formats().any(|format| format.parse() == Ok(pt))
-}
-
-fn pt_of(media: &SDPMediaRef, encoding: &str) -> Option<u8> {
-    attributes(media, "rtpmap").find_map(|value| {
-        let (pt, name) = value.split_once(' ')?;
-        let is_listed = media.formats().any(|format| format == pt);
-        let is_wanted = name.trim().split('/').next()?.eq_ignore_ascii_case(encoding);
-        pt.parse().ok().filter(|&pt| is_listed && is_wanted && pt < 128)
-    })
-}
-
-/// The first two SSRCs of a group with these semantics.
-fn ssrc_group(media: &SDPMediaRef, semantics: &str) -> Option<(u32, u32)> {
-    attributes(media, "ssrc-group").find_map(|value| {
-        let mut ssrcs = value.strip_prefix(semantics)?.split_whitespace();
-        Some((ssrcs.next()?.parse().ok()?, ssrcs.next()?.parse().ok()?))
-    })
-}
-
-fn is_open_video(media: &SDPMediaRef) -> bool {
-    let is_open =
-        media.port() != 0 || media.attributes().any(|attribute| attribute.key() == "bundle-only");
-    media.media() == Some("video") && is_open
-}
-
-/// ULPFEC renumbers the packets behind our encoder, so a line has one or the other. The application
-/// has asked for ULPFEC if it is there.
-fn can_take_repair(media: &SDPMediaRef) -> bool {
-    is_open_video(media) && pt_of(media, "ulpfec").is_none()
-}
-
-/// Adds a repair flow to each video line. All get one payload type, as BUNDLE allows.
-pub fn extend_offer(offer: &mut SDPMessageRef, before: &Agreement) {
-    let is_free = |pt: &u8| {
-        let has_other_use =
-            |media: &SDPMediaRef| lists(media, *pt) && pt_of(media, ENCODING) != Some(*pt);
-        !offer.medias().any(has_other_use)
-    };
-    // webrtcbin takes its own from 96 upwards. RFC 5761 leaves 35 to 63 too.
-    let mut choices =
-        before.values().map(|agreed| agreed.pt).chain((96..=127).rev()).chain(35..=63);
-    let Some(pt) = choices.find(is_free) else { return };
-    for (line, media) in (0..).zip(offer.medias_mut()).filter(|(_, media)| can_take_repair(media)) {
-        add_repair(media, pt, before.get(&line));
-    }
-}
-
-/// Accepts the repair flow of each video line that has one in the offer.
-pub fn extend_answer(answer: &mut SDPMessageRef, offer: &SDPMessageRef, before: &Agreement) {
-    for (line, (media, offered)) in (0..).zip(answer.medias_mut().zip(offer.medias())) {
-        if let Some(pt) = pt_of(offered, ENCODING).filter(|_| can_take_repair(media)) {
-            add_repair(media, pt, before.get(&line));
+impl Negotiation<'_> {
+    pub fn extend(&self, sdp: &mut SDPMessage) {
+        self.name_coming_video(sdp);
+        for at in 0..sdp.medias_len() {
+            match sdp.media(at).filter(|line| is_ours(line)).and_then(SDPMediaRef::media) {
+                Some("video") => {
+                    self.add_flexfec(sdp, at);
+                    self.add_ulpfec(sdp, at);
+                }
+                Some("audio") => _ = self.add_audio_red(sdp, at),
+                _ => {}
+            }
         }
     }
-}
 
-fn add_repair(media: &mut SDPMediaRef, pt: u8, before: Option<&Agreed>) {
-    if pt_of(media, ENCODING).is_none() {
-        media.add_format(&pt.to_string());
-        media.add_attribute("rtpmap", Some(&format!("{pt} {ENCODING}/90000")));
-        media.add_attribute("fmtp", Some(&format!("{pt} {PARAMETERS}")));
-    }
-    let first_ssrc =
-        || attributes(media, "ssrc").find_map(|value| value.split(' ').next()?.parse().ok());
-    let source = ssrc_group(media, "FID").map(|(source, _)| source).or_else(first_ssrc);
-    let Some(source) = source.filter(|_| ssrc_group(media, "FEC-FR").is_none()) else { return };
-    let repair = before
-        .and_then(|agreed| agreed.ssrc)
-        .unwrap_or_else(|| glib::random_int().clamp(1, u32::MAX - 1));
-    // Browsers want the repair SSRC to have the media's cname and msid.
-    let prefix = format!("{source} ");
-    let properties: Vec<_> = attributes(media, "ssrc")
-        .filter_map(|value| value.strip_prefix(&prefix))
-        .map(str::to_owned)
-        .collect();
-    for property in properties {
-        media.add_attribute("ssrc", Some(&format!("{repair} {property}")));
-    }
-    media.add_attribute("ssrc-group", Some(&format!("FEC-FR {source} {repair}")));
-}
-
-pub fn agree(local: &SDPMessageRef, remote: &SDPMessageRef) -> Agreement {
-    let agreed = |(line, (local, remote)): (u32, (&SDPMediaRef, &SDPMediaRef))| {
-        let pt = pt_of(remote, ENCODING).filter(|_| pt_of(local, ENCODING).is_some())?;
-        let ssrc = ssrc_group(local, "FEC-FR").map(|(_, repair)| repair);
-        (is_open_video(local) && is_open_video(remote)).then_some((line, Agreed { pt, ssrc }))
-    };
-    (0..).zip(local.medias().zip(remote.medias())).filter_map(agreed).collect()
-}
-
-/// One decoder for each session, for all the lines that are bundled in it. `window` is in milliseconds.
-pub fn plan(
-    answer: &SDPMessageRef,
-    local: &SDPMessageRef,
-    agreement: &Agreement,
-    before: &Agreement,
-    window: u32,
-) -> Plan {
-    let mut lines: BTreeMap<u32, std::collections::BTreeSet<String>> = BTreeMap::new();
-    for &line in agreement.keys() {
-        let pt = local.media(line).and_then(|media| pt_of(media, ENCODING));
-        let Some((media, pt)) = answer.media(line).zip(pt) else { continue };
-        let lines = lines.entry(session_of(answer, line)).or_default();
-        lines.extend(attributes(media, "extmap").map(|value| format!("a=extmap:{value}\n")));
-        lines.insert(format!(
-            "a=rtpmap:{pt} {ENCODING}/90000\na=fmtp:{pt} repair-window={window}ms\n"
-        ));
-    }
-    let recipe =
-        |lines| Recipe::Sdp { factory: "flexfecdec", sdp: String::from_iter(lines), pt: None };
-    let mut plan = Plan::default();
-    // Where repair has ended, the peer goes on sending it until it has heard so.
-    for (&line, agreed) in before {
-        let session = session_of(answer, line);
-        let is_reused = answer.medias().any(|media| lists(media, agreed.pt));
-        if !lines.contains_key(&session) && !is_reused {
-            plan.unused_pts.entry(session).or_default().push(agreed.pt);
+    /// FlexFEC needs the video's SSRC in the description. With several such lines there is no telling
+    /// whose it is, and they fall back on ULPFEC.
+    fn name_coming_video(&self, sdp: &mut SDPMessage) {
+        let Some((ssrc, cname)) = self.coming.as_ref().filter(|_| self.wants(VideoFormat::Flexfec))
+        else {
+            return;
+        };
+        let mut unnamed = sdp.medias_mut().filter(|line| {
+            line.media() == Some("video") && line.is_open() && line.sends() && !line.has("ssrc")
+        });
+        if let (Some(line), None) = (unnamed.next().filter(|line| is_ours(line)), unnamed.next()) {
+            line.add_attribute("ssrc", Some(&format!("{ssrc} cname:{cname}")));
         }
     }
-    plan.decoders = lines.into_iter().map(|(id, lines)| (id, recipe(lines))).collect();
-    plan
+
+    fn wants(&self, format: VideoFormat) -> bool {
+        [VideoFormat::Auto, format].contains(&self.settings.video_format)
+    }
+
+    fn add_flexfec(&self, sdp: &mut SDPMessage, at: u32) -> Option<()> {
+        if !self.wants(VideoFormat::Flexfec) {
+            // Since 1.28, webrtcbin answers with it unasked.
+            let line = sdp.media_mut(at)?;
+            return line.pt_of(Format::Flexfec).map(|pt| line.remove(pt));
+        }
+        self.add(sdp, at, Format::Flexfec)?;
+        let line = sdp.media_mut(at).filter(|line| line.ssrc_group("FEC-FR").is_none())?;
+        let video = line.ssrc_group("FID").map(|(video, _)| video).or_else(|| line.ssrcs().next());
+        // webrtcbin writes the highest number for an SSRC that it does not know.
+        let video = video.filter(|&ssrc| ssrc != u32::MAX)?;
+        let earlier = self.local.and_then(|local| local.media(at)?.ssrc_group("FEC-FR"));
+        let repair =
+            earlier.map_or_else(|| glib::random_int().clamp(1, u32::MAX - 1), |(_, repair)| repair);
+        // Browsers want the repair SSRC to have the video's cname and msid.
+        let properties: Vec<_> = line.values_for("ssrc", video).map(str::to_owned).collect();
+        for property in properties {
+            line.add_attribute("ssrc", Some(&format!("{repair} {property}")));
+        }
+        line.add_attribute("ssrc-group", Some(&format!("FEC-FR {video} {repair}")));
+        Some(())
+    }
+
+    fn add_ulpfec(&self, sdp: &mut SDPMessage, at: u32) -> Option<u8> {
+        self.pt_for(sdp, at, Format::Ulpfec).filter(|_| self.wants(VideoFormat::Ulpfec))?;
+        self.add_red(sdp, at, Format::VideoRed)?;
+        self.add(sdp, at, Format::Ulpfec)
+    }
+
+    fn add_audio_red(&self, sdp: &mut SDPMessage, at: u32) -> Option<()> {
+        let opus =
+            sdp.media(at)?.pt_named("opus").filter(|_| self.settings.audio_redundancy > 0)?;
+        let red = self.add_red(sdp, at, Format::AudioRed { of: opus })?;
+        let line = sdp.media_mut(at).filter(|line| line.receives())?;
+        // A browser sends RED only if that is listed before Opus.
+        let mut pts: Vec<_> = line.pts().filter(|&pt| pt != red).collect();
+        let place = pts.iter().position(|&pt| pt == opus)?;
+        pts.insert(place, red);
+        // But a webrtcbin before 1.28 answers with the first format alone, and would be left with no
+        // Opus. So Opus also comes first: a browser ranks a format by its last place in the list.
+        if place == 0 && self.offer.is_none() {
+            pts.insert(0, opus);
+        }
+        line.set_pts(&pts);
+        Some(())
+    }
+
+    /// What travels in RED is retransmitted in RED, under a payload type of its own.
+    fn add_red(&self, sdp: &mut SDPMessage, at: u32, format: Format) -> Option<u8> {
+        let red = self.add(sdp, at, format)?;
+        if sdp.media(at)?.pt_named("rtx").is_some() {
+            self.add(sdp, at, Format::Rtx { of: red });
+        }
+        Some(red)
+    }
+
+    /// Returns the payload type under which the line `at` now has the format.
+    fn add(&self, sdp: &mut SDPMessage, at: u32, format: Format) -> Option<u8> {
+        sdp.media(at)?.pt_of(format).or_else(|| {
+            let pt = self.pt_for(sdp, at, format)?;
+            sdp.media_mut(at)?.add(pt, format);
+            Some(pt)
+        })
+    }
+
+    /// An answer has the offer's payload types. In an offer, all lines get the same, as BUNDLE allows.
+    fn pt_for(&self, sdp: &SDPMessage, at: u32, format: Format) -> Option<u8> {
+        if let Some(offer) = self.offer {
+            return offer.media(at)?.pt_of(format);
+        }
+        let all = [Some(&**sdp), self.local, self.remote];
+        let is_free = |&pt: &u8| {
+            let mut lines = all.iter().flatten().flat_map(|sdp| sdp.medias());
+            lines.all(|line| line.pts().all(|own| own != pt) || line.format_of(pt) == Some(format))
+        };
+        let earlier = self.local.and_then(|local| local.media(at)?.pt_of(format));
+        // webrtcbin takes its own from 96 upwards. RFC 5761 leaves 35 to 63 too.
+        earlier.into_iter().chain((96..=127).rev()).chain(35..=63).find(is_free)
+    }
 }
 
-/// Bundled lines share the session of the line that the group names first.
-fn session_of(answer: &SDPMessageRef, line: u32) -> u32 {
-    let line_of = |mid| answer.medias().position(|media| media.attribute_val("mid") == Some(mid));
-    let groups = answer.attributes().filter(|attribute| attribute.key() == "group");
-    let bundles = groups.filter_map(|group| group.value()?.strip_prefix("BUNDLE "));
-    let mut bundles =
-        bundles.map(|mids| mids.split_whitespace().filter_map(line_of).collect::<Vec<_>>());
-    bundles.find(|lines| lines.contains(&(line as usize))).map_or(line, |lines| lines[0] as u32)
+/// Where `webrtcbin` has written RED or ULPFEC, the application has asked for its FEC.
+fn is_ours(line: &SDPMediaRef) -> bool {
+    line.is_open() && line.pt_named("red").or(line.pt_named("ulpfec")).is_none()
 }
