@@ -4,8 +4,8 @@ mod common;
 
 use arbitrary::{Result, Unstructured};
 use gstrtpfec::codec::Scheme;
-use gstrtpfec::codec::rtp::extensions::ExtensionConfig;
 use gstrtpfec::codec::raptor::{DecoderConfig, EncoderConfig, Parameters, PayloadId};
+use gstrtpfec::codec::rtp::extensions::ExtensionConfig;
 use gstrtpfec::codec::send::FlowConfig;
 
 fn run(input: &mut Unstructured) -> Result<()> {

@@ -1,8 +1,8 @@
 #![no_main]
 
 use gstrtpfec::codec::Packet;
-use gstrtpfec::codec::rtp::red;
 use gstrtpfec::codec::rtp::Header;
+use gstrtpfec::codec::rtp::red;
 
 libfuzzer_sys::fuzz_target!(|packet: Vec<u8>| {
     let Some(header) = packet.read(Header::parse) else { return };

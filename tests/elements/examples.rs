@@ -1,7 +1,7 @@
 //! The examples, run as their users run them.
 
 use crate::process::{attempt, built, real_time, run};
-use crate::{scratch, shared};
+use crate::scratch;
 
 fn example(name: &str, arguments: &str) -> String {
     format!("'{}' {arguments}", built(&format!("examples/{name}")).display())
@@ -49,55 +49,6 @@ fn the_demo_says_which_file_it_cannot_read() {
             !succeeded && output.contains(&format!("cannot read video from {file}: ")),
             "{output}"
         );
-    }
-}
-
-#[test]
-fn plan_ranks_settings_within_the_budget_and_plots_them() {
-    let output = run(&example(
-        "plan",
-        "--rate 750 --loss 5 --burst 3 --overhead 15 --packets 5000 --plot model.svg",
-    ));
-    let ranked: Vec<_> = output.lines().filter(|line| line.contains(" %  ")).map(numbers).collect();
-    assert!(
-        ranked.len() >= 6
-            && ranked.is_sorted_by(|a, b| a[1] <= b[1])
-            && ranked.iter().all(|row| row[2] <= 15.1),
-        "{output}"
-    );
-    assert!(output.contains("raptorfecenc protected-packets="), "{output}");
-    assert!(output.contains("rtpfecenc percentage=15"), "{output}");
-    assert!(std::fs::read_to_string(scratch("model.svg")).unwrap().contains("<polyline"));
-
-    let (succeeded, output) = attempt(&example("plan", "--capture model.svg"));
-    assert!(!succeeded && output.contains("model.svg is not a pcap or pcapng capture"), "{output}");
-}
-
-#[test]
-#[ignore = "needs ../shared/data"]
-fn plan_takes_the_loss_from_a_capture() {
-    let pcap = shared("data/captures/chrome_flexfec_and_video_capture.pcap");
-    run(&format!("editcap -F pcapng -s 80 '{}' cut.pcapng", pcap.display()));
-    for file in [pcap, scratch("cut.pcapng")] {
-        let output = run(&example(
-            "plan",
-            &format!("--capture '{}' --packets 3000 --plot capture.svg", file.display()),
-        ));
-        assert!(
-            output.contains("SSRC c38fc709 lost 71 of 2624 packets")
-                && output.contains("frames of its own sizes; 206 packets a second"),
-            "{output}"
-        );
-    }
-    for (name, error) in [
-        ("mpeg2_mp2t_with_cc_drop01", "has no RTP stream in it"),
-        ("sip-rtp-opus", "lost none of its 425 packets"),
-    ] {
-        let (succeeded, output) = attempt(&example(
-            "plan",
-            &format!("--capture '{}'", shared(&format!("data/captures/{name}.pcap")).display()),
-        ));
-        assert!(!succeeded && output.contains(error), "{output}");
     }
 }
 

@@ -5,6 +5,8 @@ mod support;
 
 mod browsers;
 mod captures;
+#[cfg(feature = "cli")]
+mod command;
 mod conformance;
 mod docs;
 mod encoders;

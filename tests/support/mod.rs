@@ -7,6 +7,7 @@ pub mod clock;
 pub mod gate;
 pub mod link;
 pub mod media;
+pub mod pcap;
 pub mod relay;
 pub mod rig;
 pub mod table;

@@ -1,14 +1,13 @@
 //! Loss left against overhead, as SVG.
 
-use std::path::Path;
-
 use plotters::prelude::*;
 
-use crate::common::Result;
-use crate::trial::{Family, Outcome};
+use super::Tried;
+use super::settings::Family;
+use crate::Result;
 
-/// Okabe and Ito's colours, which stay apart for colour-blind readers.
-const COLOURS: [RGBColor; 7] = [
+/// Okabe and Ito's colours, which stay apart for colour-blind readers, and two of Paul Tol's.
+const COLOURS: [RGBColor; 9] = [
     RGBColor(0, 0, 0),
     RGBColor(0, 114, 178),
     RGBColor(86, 180, 233),
@@ -16,19 +15,16 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(230, 159, 0),
     RGBColor(0, 158, 115),
     RGBColor(204, 121, 167),
+    RGBColor(153, 153, 51),
+    RGBColor(136, 34, 85),
 ];
 
-pub fn write(
-    path: &Path,
-    title: &str,
-    outcomes: &[Outcome],
-    budget: f64,
-    packets: u32,
-) -> Result<()> {
+pub(super) fn draw(title: &str, tried: &[Tried], budget: f64, packets: u64) -> Result<String> {
+    let outcomes = || tried.iter().map(|tried| tried.outcome);
     // A logarithmic axis has no zero, so "none left" is drawn at its foot.
-    let foot = 50.0 / f64::from(packets);
-    let top = 1.5 * outcomes.iter().map(|outcome| outcome.left).fold(10.0 * foot, f64::max);
-    let right = 2.0 + outcomes.iter().map(|outcome| outcome.overhead).fold(budget, f64::max);
+    let foot = 50.0 / packets as f64;
+    let top = 1.5 * outcomes().map(|outcome| outcome.left).fold(10.0 * foot, f64::max);
+    let right = 2.0 + outcomes().map(|outcome| outcome.overhead).fold(budget, f64::max);
     let mut svg = String::new();
     let area = SVGBackend::with_string(&mut svg, (980, 520)).into_drawing_area();
     area.fill(&WHITE)?;
@@ -60,9 +56,12 @@ pub fn write(
             legend.draw(&PathElement::new([(0, y + 6), (22, y + 6)], colour.stroke_width(3)))?;
             Ok(legend.draw_text(name, &("sans-serif", 15).into(), (30, y))?)
         };
-    line(7, "the budget", RGBColor(130, 130, 130), vec![(budget, foot), (budget, top)], 0)?;
-    for ((row, family), colour) in (0..).zip(Family::ALL).zip(COLOURS) {
-        let of_family = outcomes.iter().filter(|outcome| outcome.setting.family == family);
+    line(0, "the budget", RGBColor(130, 130, 130), vec![(budget, foot), (budget, top)], 0)?;
+    let is_tried = |(family, _): &(Family, _)| tried.iter().any(|tried| tried.family == *family);
+    for (row, (family, colour)) in (1..).zip(Family::ALL.into_iter().zip(COLOURS).filter(is_tried))
+    {
+        let of_family =
+            tried.iter().filter(|tried| tried.family == family).map(|tried| tried.outcome);
         let mut points: Vec<_> =
             of_family.map(|outcome| (outcome.overhead, outcome.left.max(foot))).collect();
         points.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -72,5 +71,5 @@ pub fn write(
     }
     area.present()?;
     drop((chart, left, legend, area));
-    Ok(std::fs::write(path, svg)?)
+    Ok(svg)
 }
