@@ -14,6 +14,9 @@ use crate::link::protocol::clock::Time;
 use crate::link::protocol::limits::CAPS_BYTES;
 use crate::link::{caps, lock};
 
+/// Timestamps that are further from the running time, a year, are on another scale, and of no use.
+const MOST_LAG: Time = 1 << 55;
+
 #[derive(Default)]
 pub struct StreamSink {
     number: OnceLock<u32>,
@@ -138,7 +141,8 @@ impl StreamSink {
         let (segment, running) = (self.obj().segment(), self.obj().current_running_time());
         let lag = |buffer: &gst::BufferRef| {
             let due = segment.downcast_ref::<gst::ClockTime>()?.to_running_time(buffer.pts())?;
-            Some(running?.nseconds() as Time - due.nseconds() as Time)
+            let lag = running?.nseconds().wrapping_sub(due.nseconds()) as Time;
+            (-MOST_LAG..MOST_LAG).contains(&lag).then_some(lag)
         };
         sending.send(&media, buffers.map(|buffer| (buffer, lag(buffer)))).map_err(|refusal| {
             gst::element_imp_error!(self, gst::StreamError::Format, ("{refusal}"));
