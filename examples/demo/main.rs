@@ -1,12 +1,11 @@
-//! Sends video over loopback UDP through a lossy link, bare and through each pair, and shows what
-//! arrives. `scripts/demo` runs it.
+//! Sends video over loopback UDP through a lossy link and through a bursty one, bare and protected,
+//! and shows what arrives. `scripts/demo` runs it.
 
 #[path = "../common/mod.rs"]
 mod common;
-#[path = "../../tests/support/link.rs"]
-#[allow(dead_code)]
-mod link;
 mod picture;
+#[path = "../../tests/support/mod.rs"]
+mod support;
 mod trip;
 mod video;
 
@@ -15,12 +14,17 @@ use std::path::PathBuf;
 use clap::Parser;
 use common::{Result, within};
 use gstrtpfec::codec::math::kernel::Kernel;
-use trip::Trip;
+use support::Loss;
+use support::media::MS;
+use trip::Protection::{self, Pair};
+use trip::{BURSTS, Channel, Trip};
 
-const PAIRS: [Option<&str>; 5] =
-    [None, Some("rtpfec"), Some("ulpfec"), Some("flexfec"), Some("raptorfec")];
+const OVER_LOSSY: [Protection; 5] =
+    [Protection::None, Pair("rtpfec"), Pair("ulpfec"), Pair("flexfec"), Pair("raptorfec")];
+const OVER_BURSTY: [Protection; 3] = [Protection::None, Pair("rtpfec"), Protection::Link];
 
-/// Sends video over a lossy link, bare and through each pair of FEC elements.
+/// Sends video over a lossy link, bare and through each pair of FEC elements, and then over a
+/// bursty link with a round trip, where rtpfecsink joins in.
 #[derive(Parser)]
 #[command(name = "scripts/demo", bin_name = "scripts/demo")]
 struct Options {
@@ -32,6 +36,9 @@ struct Options {
     /// Mean packets in a burst of loss; 1 is independent loss
     #[arg(long, default_value_t = 1.0, value_parser = within(1.0, 1000.0))]
     burst: f64,
+    /// The bursty link's round trip, in milliseconds
+    #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u64).range(..=400))]
+    round_trip: u64,
     /// Another seed loses other packets
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -51,41 +58,49 @@ fn run(options: &Options) -> Result<()> {
     gst::init()?;
     gstrtpfec::plugin_register_static()?;
     let video = video::encode(options.media_file.as_deref(), options.seconds)?;
-    let loss = link::Loss::new(options.seed, options.loss / 100.0, options.burst);
-    let trips = PAIRS
-        .iter()
-        .map(|&pair| Trip::make(&video, pair, loss.clone()))
-        .collect::<Result<Vec<_>>>()?;
+    let Options { loss, burst, seed, round_trip, .. } = *options;
+    let trips = |protections: &[Protection], channel: Channel| -> Result<Vec<_>> {
+        protections
+            .iter()
+            .map(|&protection| Trip::make(&video, protection, channel.clone()))
+            .collect()
+    };
+    let lossy = trips(&OVER_LOSSY, Channel::Lossy(Loss::new(seed, loss / 100.0, burst)))?;
+    let bursty = trips(&OVER_BURSTY, Channel::Bursty { seed, round_trip })?;
 
+    println!("\n{} frames of H.264, seed {seed}, kernel {}", video.len(), Kernel::active().name());
+    println!("\nA link with {loss} % loss, in bursts of mean length {burst}:");
+    print_table(&video, &lossy);
     println!(
-        "\n{} frames of H.264, {} % loss in bursts of mean length {}, seed {}, kernel {}\n",
-        video.len(),
-        options.loss,
-        options.burst,
-        options.seed,
-        Kernel::active().name()
+        "\nA link with a round trip of {round_trip} ms, which loses everything for about {} ms, {} % of the time:",
+        BURSTS.1 / MS,
+        100.0 * BURSTS.0
     );
+    print_table(&video, &bursty);
+    println!(
+        "\nOverhead is in bytes; packets lost are media packets. A damaged frame spoils those after it."
+    );
+    picture::write(&video, &[("", &lossy), ("bursts, ", &bursty)], &options.picture)
+        .map_err(|error| format!("cannot write {}: {error}", options.picture.display()))?;
+    println!("A frame of each run is in {}.", options.picture.display());
+    print_by_hand(options)
+}
+
+fn print_table(video: &[video::Frame], trips: &[Trip]) {
     println!(
         "{:<10} {:>9} {:>13} {:>10} {:>14}",
         "", "overhead", "packets lost", "recovered", "frames intact"
     );
-    for trip in &trips {
-        let intact = format!("{}/{}", trip.intact(&video), video.len());
+    for trip in trips {
+        let intact = format!("{}/{}", trip.intact(video), video.len());
         println!(
             "{:<10} {:>7.1} % {:>13} {:>10} {intact:>14}",
-            trip.name(),
+            trip.protection.name(),
             trip.overhead,
             trip.lost,
             trip.recovered
         );
     }
-    println!(
-        "\nOverhead is in bytes; packets lost are media packets. A damaged frame spoils those after it."
-    );
-    let frame = picture::write(&video, &trips, &options.picture)
-        .map_err(|error| format!("cannot write {}: {error}", options.picture.display()))?;
-    println!("Frame {frame} of each run is in {}.", options.picture.display());
-    print_by_hand(options)
 }
 
 fn print_by_hand(options: &Options) -> Result<()> {
@@ -101,16 +116,12 @@ fn print_by_hand(options: &Options) -> Result<()> {
         Some(path) => format!("filesrc location={} ! decodebin", quoted(path)),
         None => video::TEST_PICTURE.into(),
     };
-    println!("\nThe same by hand, in two terminals; the other pairs go in place of rtpfec:\n");
+    println!("\nThe last run by hand, in two terminals, with nothing lost:\n");
     let start = format!("gst-launch-1.0 --gst-plugin-load={}", quoted(&plugin));
+    println!("  {start} playbin uri=rtpfec://127.0.0.1:5004\n");
     println!(
-        "  {start} \\\n    udpsrc address=127.0.0.1 port=5004 caps={} \\\n    ! rtpfecdec ! rtph264depay ! avdec_h264 ! videoconvert ! autovideosink\n",
-        trip::CAPS
-    );
-    println!(
-        "  {start} \\\n    {source} \\\n    ! {} \\\n    ! rtph264pay config-interval=-1 ! rtpfecenc ! identity drop-probability={} ! udpsink host=127.0.0.1 port=5004",
-        video::ENCODER,
-        options.loss / 100.0
+        "  {start} \\\n    {source} \\\n    ! {} \\\n    ! rtph264pay ! rtpfecsink host=127.0.0.1 port=5004",
+        video::ENCODER
     );
     Ok(())
 }

@@ -15,26 +15,28 @@ fn shown(trip: &Trip, number: usize) -> Option<&gst::Sample> {
     trip.frames.range(..=number).next_back().map(|frame| frame.1)
 }
 
-/// Writes the frame that suffers most in the first run, and returns its number.
-pub fn write(video: &[Frame], trips: &[Trip], path: &Path) -> Result<usize> {
+/// The number of the frame that suffers most.
+fn worst(video: &[Frame], trip: &Trip) -> usize {
     let damage = |&number: &usize| {
-        let (sent, seen) = (
-            pixels(&video[number].decoded),
-            shown(&trips[0], number).map(pixels).unwrap_or_default(),
-        );
+        let (sent, seen) =
+            (pixels(&video[number].decoded), shown(trip, number).map(pixels).unwrap_or_default());
         sent.iter().zip(seen).map(|(a, b)| u64::from(a.abs_diff(b)).pow(2)).sum::<u64>()
     };
-    let number = (0..video.len()).max_by_key(damage).unwrap_or(0);
+    (0..video.len()).max_by_key(damage).unwrap_or(0)
+}
 
-    let captions = trips.iter().map(|trip| {
-        (
-            shown(trip, number),
-            format!("{}: {} of {} frames intact", trip.name(), trip.intact(video), video.len()),
-        )
+/// Each link has a word for its captions, and shows the frame that suffers most in its first run.
+pub fn write(video: &[Frame], links: &[(&str, &[Trip])], path: &Path) -> Result<()> {
+    let numbers: Vec<_> = links.iter().map(|(_, trips)| worst(video, &trips[0])).collect();
+    let captions = links.iter().zip(&numbers).flat_map(|((link, trips), &number)| {
+        trips.iter().map(move |trip| {
+            let (name, intact) = (trip.protection.name(), trip.intact(video));
+            (shown(trip, number), format!("{link}{name}: {intact} of {} intact", video.len()))
+        })
     });
     let mut panels = Vec::new();
     for (frame, caption) in
-        [(Some(&video[number].decoded), "as sent".into())].into_iter().chain(captions)
+        [(Some(&video[numbers[0]].decoded), "as sent".into())].into_iter().chain(captions)
     {
         let label = format!(
             "textoverlay text=\"{caption}\" font-desc=\"Sans Bold 22\" shaded-background=true \
@@ -53,8 +55,7 @@ pub fn write(video: &[Frame], trips: &[Trip], path: &Path) -> Result<usize> {
         gst::Buffer::from_mut_slice((0..height).flat_map(line).copied().collect::<Vec<u8>>());
     let caps = format!("video/x-raw,format=RGB,width={width},height={height},framerate=1/1");
     let sample = gst::Sample::builder().buffer(&strip).caps(&caps.parse()?).build();
-    std::fs::write(path, convert(&sample, "pngenc")?)?;
-    Ok(number)
+    Ok(std::fs::write(path, convert(&sample, "pngenc")?)?)
 }
 
 fn convert(sample: &gst::Sample, steps: &str) -> Result<Vec<u8>> {

@@ -1,57 +1,108 @@
-//! One run: out through a UDP socket, in through another, and decoded.
+//! One run: out through a UDP socket, over a relay, in through another socket, and decoded.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use gst::prelude::*;
 use gst_app::{AppSink, AppSrc};
 
-use crate::common::{Pipeline, Result, counter, filter, progress};
-use crate::link::Loss;
+use crate::common::{Pipeline, Result, counter, progress};
+use crate::support::media::MS;
+use crate::support::way::Transit;
+use crate::support::{Loss, Relay, Way};
 use crate::video::{FPS, Frame};
 
-pub const CAPS: &str = "application/x-rtp,media=video,encoding-name=H264,clock-rate=90000";
+const CAPS: &str = "application/x-rtp,media=video,encoding-name=H264,clock-rate=90000";
+const MEDIA_PT: u8 = 96;
 
 /// Longer than the decoder's window.
 const LINGER_MS: u64 = 400;
 
+/// The share of the time in which a bursty link loses everything, and a burst's mean length.
+pub const BURSTS: (f64, u64) = (0.05, 20 * MS);
+
+#[derive(Clone)]
+pub enum Channel {
+    /// It loses by count, and has no delay.
+    Lossy(Loss),
+    /// It loses by time, both ways. The round trip is in milliseconds.
+    Bursty { seed: u64, round_trip: u64 },
+}
+
+impl Channel {
+    fn ways(self) -> [Way; 2] {
+        match self {
+            Self::Lossy(loss) => [Way::new(0, 0).with(|way| way.loss = loss), Way::new(0, 0)],
+            Self::Bursty { seed, round_trip } => [seed, !seed].map(|seed| {
+                Way::new(seed, round_trip * MS / 2).with(|way| way.bursts = Some(BURSTS))
+            }),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Protection {
+    None,
+    /// The encoder and the decoder whose names start so.
+    Pair(&'static str),
+    Link,
+}
+
+impl Protection {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "no FEC",
+            Self::Pair(pair) => pair,
+            Self::Link => "rtpfecsink",
+        }
+    }
+
+    /// The end of the sender's pipeline, and the start of the receiver's.
+    fn ends(self) -> [String; 2] {
+        let around = |encoder: &str, decoder: &str| {
+            let source = format!(
+                "udpsrc name=socket address=127.0.0.1 port=0 buffer-size=4000000 caps={CAPS}"
+            );
+            [format!("{encoder} ! udpsink"), format!("{source} ! {decoder} name=fec")]
+        };
+        match self {
+            Self::None => around("identity", "identity"),
+            Self::Pair(pair) => around(&format!("{pair}enc"), &format!("{pair}dec")),
+            Self::Link => {
+                ["rtpfecsink", "rtpfecsrc name=fec address=127.0.0.1 port=0"].map(Into::into)
+            }
+        }
+    }
+}
+
 pub struct Trip {
-    pair: Option<&'static str>,
+    pub protection: Protection,
     pub overhead: f64,
-    pub lost: u64,
+    pub lost: usize,
     pub recovered: u64,
     /// By frame number.
     pub frames: BTreeMap<usize, gst::Sample>,
 }
 
 impl Trip {
-    pub fn make(video: &[Frame], pair: Option<&'static str>, mut loss: Loss) -> Result<Self> {
-        let element = |side| pair.map_or("identity".into(), |pair| format!("{pair}{side}"));
+    pub fn make(video: &[Frame], protection: Protection, channel: Channel) -> Result<Self> {
+        let [sending, receiving] = protection.ends();
         let receiver = Pipeline::new(&format!(
-            "udpsrc name=socket address=127.0.0.1 port=0 buffer-size=4000000 caps={CAPS} ! {} name=fec \
-             ! rtph264depay name=depay ! video/x-h264,stream-format=byte-stream,alignment=au ! queue \
-             ! avdec_h264 max-threads=1 ! appsink name=frames sync=false async=false wait-on-eos=false",
-            element("dec")
+            "{receiving} ! identity ! rtph264depay name=depay \
+             ! video/x-h264,stream-format=byte-stream,alignment=au ! queue \
+             ! avdec_h264 max-threads=1 ! appsink name=frames sync=false async=false wait-on-eos=false"
         ))?;
         number_frames(&receiver.pad("depay", "sink"));
         receiver.play()?;
 
+        let socket =
+            receiver.element(if protection == Protection::Link { "fec" } else { "socket" });
+        let relay = Relay::new(socket.property::<i32>("port") as u16, || channel.ways());
         let sender = Pipeline::new(&format!(
             "appsrc name=video format=time max-bytes=0 ! rtph264pay config-interval=-1 timestamp-offset=0 \
-             ! {} name=fec ! identity name=link ! udpsink host=127.0.0.1 port={}",
-            element("enc"),
-            receiver.element("socket").property::<i32>("port")
+             ! {sending} host=127.0.0.1 port={}",
+            relay.port
         ))?;
-        let lost = Arc::new(AtomicU64::new(0));
-        let count = lost.clone();
-        filter(&sender.pad("link", "src"), move |packet| {
-            let (dropped, mut start) = (loss.drops(), [0; 2]);
-            let is_media = packet.copy_to_slice(0, &mut start).is_ok() && start[1] & 127 == 96;
-            count.fetch_add((dropped && is_media).into(), Relaxed);
-            !dropped
-        });
-        send(&sender, video, pair.unwrap_or("no FEC"))?;
+        send(&sender, video, protection.name())?;
 
         receiver.wait(LINGER_MS)?;
         receiver.0.send_event(gst::event::Eos::new());
@@ -60,20 +111,19 @@ impl Trip {
         let number = |sample: gst::Sample| {
             Some((((sample.buffer()?.pts()?.mseconds() * FPS + 500) / 1000) as usize, sample))
         };
-        let stat =
-            |pipeline: &Pipeline, name| pair.map_or(0, |_| counter(&pipeline.element("fec"), name));
+        let sent = relay.act(|middle| middle.forth.log.clone());
+        let (media, rest): (Vec<_>, _) = sent.iter().partition(|one| one.packet.pt() == MEDIA_PT);
+        let bytes = |all: &[&Transit]| all.iter().map(|one| one.packet.bytes.len()).sum::<usize>();
         Ok(Self {
-            pair,
+            protection,
             frames: samples.filter_map(number).collect(),
-            overhead: 100.0 * stat(&sender, "repair-bytes") as f64
-                / stat(&sender, "media-bytes").max(1) as f64,
-            lost: lost.load(Relaxed),
-            recovered: stat(&receiver, "recovered"),
+            overhead: 100.0 * bytes(&rest) as f64 / bytes(&media).max(1) as f64,
+            lost: media.iter().filter(|one| one.arrival.is_none()).count(),
+            recovered: match protection {
+                Protection::None => 0,
+                _ => counter(&receiver.element("fec"), "recovered"),
+            },
         })
-    }
-
-    pub fn name(&self) -> &'static str {
-        self.pair.unwrap_or("no FEC")
     }
 
     pub fn intact(&self, video: &[Frame]) -> usize {

@@ -36,6 +36,9 @@ fn the_demo_repairs_a_video_file() {
         assert!(recovered > 0.0 && recovered >= lost - 2.0, "{output}");
         assert_eq!(intact == 45.0, recovered == lost, "{output}");
     }
+    let bursty = output.split_once("round trip").unwrap().1;
+    let [bare, link] = ["no FEC", "rtpfecsink"].map(|name| row(bursty, name));
+    assert!(bare[1] > 0.0 && (link[1] == 0.0 || link[2] > 0.0), "{output}");
     assert!(std::fs::read(scratch("demo.png")).unwrap().starts_with(b"\x89PNG"));
 }
 
