@@ -196,8 +196,15 @@ fn promtool_accepts_the_text_of_every_element() {
         }
     }
     bin_after_its_stream(&folder.join("bin.prom"));
+    for name in ["rtpfecsink", "rtpfecsrc"] {
+        let host = format!("{name} uri=rtpfec://127.0.0.1:{}", crate::process::free_ports());
+        let end = gst::parse::launch(&host).unwrap();
+        end.set_property("report-file", folder.join(format!("{name}.prom")).to_str());
+        end.set_state(gst::State::Paused).unwrap();
+        end.set_state(gst::State::Null).unwrap();
+    }
     let files: Vec<_> = fs::read_dir(folder).unwrap().map(|file| file.unwrap().path()).collect();
-    assert_eq!(files.len(), 9);
+    assert_eq!(files.len(), 11);
     for file in files {
         let text = fs::read_to_string(&file).unwrap();
         assert!(text.contains("rtpfec_media_packets_total") && !text.contains("untyped"), "{text}");
