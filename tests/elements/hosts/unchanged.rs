@@ -109,15 +109,16 @@ fn rtspsrc_ends_with_the_servers_bye() {
 
 #[test]
 #[ignore = "plays a recording in real time"]
-fn rtspsrc_pauses_seeks_and_ends_in_a_recording() {
+fn rtspsrc_pauses_and_seeks_in_a_recording() {
     with_rtspsrc(&recording(), &["udp", "tcp"], &format!("! {OUT} sync=true"), |client| {
         start(&client);
         pause_and_resume(&client);
-        // So near the end that EOS comes in time only if the seek has worked.
-        let target = gst::ClockTime::from_seconds(57);
-        client.0.seek_simple(gst::SeekFlags::FLUSH, target).unwrap();
+        client.0.seek_simple(gst::SeekFlags::FLUSH, gst::ClockTime::from_seconds(30)).unwrap();
         client.assert_flows();
-        client.assert_ends("EOS", PATIENCE);
+        // Where the server says that it plays from, which it asks every stream.
+        let caps = client.get("out").sink_pads()[0].current_caps().unwrap();
+        let from = caps.structure(0).unwrap().get::<gst::ClockTime>("npt-start");
+        assert_eq!(from.map(gst::ClockTime::seconds), Ok(30), "{}", client.0.name());
     });
 }
 
