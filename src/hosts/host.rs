@@ -1,5 +1,6 @@
 //! What all hosts have in common.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
@@ -7,8 +8,10 @@ use std::sync::{Arc, Mutex, Weak};
 use gst::glib;
 use gst::prelude::*;
 
-use super::rtpbin::{self, Sessions};
+use super::plan::Plan;
+use super::rtpbin::{self, Session};
 use super::{CAT, RtpFecBin, factory_name, lock, rtspsrc, sdpdemux};
+use crate::sdp::{self, Description};
 
 /// Our side of one host element. The signal handlers and probes on that element keep it alive, and it
 /// has only weak references in return.
@@ -16,7 +19,8 @@ pub struct Host {
     pub element: glib::WeakRef<gst::Element>,
     /// Unset while the element is in no `rtpfecbin`. Nothing is added then.
     owner: glib::WeakRef<RtpFecBin>,
-    pub sessions: Mutex<Sessions>,
+    pub plan: Mutex<Plan>,
+    pub sessions: Mutex<Vec<Session>>,
     /// The present SDP has had its one warning.
     pub warned: AtomicBool,
 }
@@ -57,6 +61,7 @@ impl Host {
         let host = Arc::new(Self {
             element: element.downgrade(),
             owner: bin.downgrade(),
+            plan: Mutex::default(),
             sessions: Mutex::default(),
             warned: AtomicBool::new(false),
         });
@@ -76,6 +81,35 @@ impl Host {
 
     pub fn owner(&self) -> Option<RtpFecBin> {
         self.owner.upgrade()
+    }
+
+    /// `None` if the host is in no bin, or the text is too large.
+    pub fn read_sdp(&self, text: &str) -> Option<Description> {
+        self.owner()?;
+        self.warned.store(false, Relaxed);
+        let refuse = |fault: &_| self.warn(format!("{fault}. The stream plays unprotected"));
+        sdp::read(text).inspect_err(refuse).ok()
+    }
+
+    /// Whether the `decoder` property names the decoder.
+    pub fn is_overruled(&self) -> bool {
+        self.owner().is_some_and(|owner| owner.settings().decoder.is_some())
+    }
+
+    /// For the sessions that the host is about to make.
+    pub fn set_plan(&self, plan: Plan) {
+        if self.is_overruled() {
+            self.info("The decoder property overrules the SDP");
+        } else if let Some(fault) = plan.faults.first() {
+            self.warn(format!("{fault}. The stream plays unprotected"));
+        } else if plan.sessions.is_empty() {
+            self.info("The SDP has no FEC, so nothing is added");
+        }
+        *lock(&self.plan) = plan;
+    }
+
+    pub fn repair_sessions(&self) -> BTreeMap<u32, Option<u32>> {
+        lock(&self.plan).repair_sessions.clone()
     }
 
     pub fn info(&self, text: impl Display) {

@@ -18,12 +18,9 @@ static DECODERS: [(&str, &ElementClass<FecDecoder>); 4] = [
 ];
 
 /// Sessions go by the numbers that the host gives them.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Plan {
-    pub decoders: BTreeMap<u32, Recipe>,
-    /// Repair among a session's media, which would come out as a pad of its own if no decoder took it.
-    pub used_pts: BTreeMap<u32, Vec<u8>>,
-    pub unused_pts: BTreeMap<u32, Vec<u8>>,
+    pub sessions: BTreeMap<u32, Protection>,
     /// The sections that carry only repair, each with the session whose decoder takes it, if any does.
     pub repair_lines: BTreeMap<usize, Option<u32>>,
     /// The host's sessions for such sections, if it makes any.
@@ -34,7 +31,14 @@ pub struct Plan {
     pub faults: Vec<String>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
+pub struct Protection {
+    pub decoder: Option<Recipe>,
+    /// Repair among the media, which would come out as a pad of its own if no decoder took it.
+    pub used_pts: Vec<u8>,
+    pub unused_pts: Vec<u8>,
+}
+
 pub struct Stray {
     pub section: usize,
     pub session: u32,
@@ -42,7 +46,7 @@ pub struct Stray {
 }
 
 /// How to make a decoder.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub enum Recipe {
     /// `pt` is that property, where the SDP alone would not do.
     Sdp { factory: &'static str, sdp: String, pt: Option<u8> },
@@ -100,7 +104,7 @@ impl Plan {
             let used = match choose(sdp, media, &flows) {
                 _ if by_hand => flows.clone(),
                 Ok((recipe, used)) => {
-                    plan.decoders.insert(session, recipe);
+                    plan.sessions.entry(session).or_default().decoder = Some(recipe);
                     used
                 }
                 Err(fault) => {
@@ -123,8 +127,9 @@ impl Plan {
     ) {
         for flow in flows.iter().filter(|flow| flow.section == media) {
             let is_used = used.contains(flow);
-            let pts = if is_used { &mut self.used_pts } else { &mut self.unused_pts };
-            pts.entry(session).or_default().extend(flow.pt.into_iter().chain(flow.row_pt()));
+            let own = self.sessions.entry(session).or_default();
+            let pts = if is_used { &mut own.used_pts } else { &mut own.unused_pts };
+            pts.extend(flow.pt.into_iter().chain(flow.row_pt()));
             let place = flow.elsewhere.clone().filter(|_| is_used);
             self.strays.extend(place.map(|place| Stray { section: media, session, place }));
         }

@@ -4,8 +4,7 @@
 //! every SSRC and payload type, and comes before the jitterbuffer, while receiver reports still show
 //! the loss before repair. rtpbin's own signals for this are of no use: the hosts answer them.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::Ordering::Relaxed;
+use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
 use gst::glib;
@@ -13,33 +12,17 @@ use gst::prelude::*;
 use gst::{PadProbeReturn, PadProbeType};
 
 use super::host::{Host, watch_children};
-use super::plan::{Plan, Recipe};
+use super::plan::Recipe;
 use super::stats::Side;
 use super::{latency, lock, splice};
 use crate::codec::Packet;
 use crate::codec::rtp::FixedHeader;
-use crate::sdp::{self, Description};
 
-/// A host's RTP sessions, and what they should have.
-#[derive(Default)]
-pub struct Sessions {
-    plan: Plan,
-    all: Vec<Session>,
-}
-
-#[derive(Clone)]
-struct Session {
+/// One of a host's RTP sessions of media.
+pub struct Session {
     id: u32,
     storage: glib::WeakRef<gst::Element>,
-    /// What the decoder was made from, or failed to be.
-    recipe: Option<Recipe>,
     decoder: glib::WeakRef<gst::Element>,
-}
-
-impl Sessions {
-    fn get(&mut self, id: u32) -> Option<&mut Session> {
-        self.all.iter_mut().rfind(|session| session.id == id)
-    }
 }
 
 /// For a host that has an `rtpbin` as its child, or will make one.
@@ -62,14 +45,9 @@ pub fn hook(host: &Arc<Host>, rtpbin: &gst::Element) {
     }
     let (host, Some(rtpbin)) = (host.clone(), rtpbin.downcast_ref::<gst::Bin>()) else { return };
     rtpbin.connect_element_removed(move |_, removed| {
-        let ended: Vec<_> = lock(&host.sessions)
-            .all
-            .extract_if(.., |session| session.storage == *removed)
-            .collect();
-        ended
-            .iter()
-            .filter_map(|session| session.decoder.upgrade())
-            .for_each(|decoder| splice::discard(&decoder));
+        let ended =
+            lock(&host.sessions).extract_if(.., |session| session.storage == *removed).next();
+        ended.and_then(|session| session.decoder.upgrade()).inspect(splice::discard);
     });
 }
 
@@ -84,104 +62,62 @@ pub fn session_ids(rtpbin: &gst::Element, prefix: &str) -> BTreeSet<u32> {
 }
 
 impl Host {
-    /// `None` if the host is in no bin, or the text is too large.
-    pub fn read_sdp(&self, text: &str) -> Option<Description> {
-        self.owner()?;
-        self.warned.store(false, Relaxed);
-        let refuse = |fault: &_| self.warn(format!("{fault}. The stream plays unprotected"));
-        sdp::read(text).inspect_err(refuse).ok()
-    }
-
-    /// Whether the `decoder` property names the decoder.
-    pub fn is_overruled(&self) -> bool {
-        self.owner().is_some_and(|owner| owner.settings().decoder.is_some())
-    }
-
-    pub fn repair_sessions(&self) -> BTreeMap<u32, Option<u32>> {
-        lock(&self.sessions).plan.repair_sessions.clone()
-    }
-
-    /// Each session takes its part of the plan with its next packet.
-    pub fn set_plan(self: &Arc<Self>, plan: Plan) {
-        if self.is_overruled() {
-            self.info("The decoder property overrules the SDP");
-        } else if let Some(fault) = plan.faults.first() {
-            self.warn(format!("{fault}. The stream plays unprotected"));
-        } else if plan.decoders.is_empty() {
-            self.info("The SDP has no FEC, so nothing is added");
-        }
-        let sessions = {
-            let mut sessions = lock(&self.sessions);
-            sessions.plan = plan;
-            sessions.all.clone()
-        };
-        for session in sessions {
-            session.storage.upgrade().inspect(|storage| self.update_soon(session.id, storage));
-        }
-    }
-
+    /// The session gets its decoder with its first packet.
     fn add_session(self: &Arc<Self>, id: u32, storage: &gst::Element) {
-        let session = Session {
-            id,
-            storage: storage.downgrade(),
-            recipe: None,
-            decoder: glib::WeakRef::new(),
-        };
-        lock(&self.sessions).all.push(session);
-        self.update_soon(id, storage);
-    }
-
-    fn update_soon(self: &Arc<Self>, id: u32, storage: &gst::Element) {
         let (host, Some(pad)) = (self.clone(), storage.static_pad("src")) else { return };
         if self.repair_sessions().contains_key(&id) {
             return;
         }
-        let placed = OnceLock::new();
+        let session = Session { id, storage: storage.downgrade(), decoder: glib::WeakRef::new() };
+        lock(&self.sessions).push(session);
+        let unwanted = OnceLock::new();
         pad.add_probe(PadProbeType::BUFFER, move |pad, info| {
-            placed.get_or_init(|| host.place_decoder(id, pad));
-            host.drop_if_unused(id, info.buffer())
+            let unwanted = unwanted.get_or_init(|| host.protect(id, pad));
+            match info.buffer().and_then(|packet| packet.read(FixedHeader::parse)) {
+                _ if unwanted.is_empty() => PadProbeReturn::Remove,
+                Some(header) if unwanted.contains(&header.pt) => PadProbeReturn::Handled,
+                _ => PadProbeReturn::Ok,
+            }
         });
     }
 
-    fn place_decoder(self: &Arc<Self>, id: u32, pad: &gst::Pad) {
-        let Some(owner) = self.owner() else { return };
-        let by_hand = owner.settings().decoder.map(Recipe::Launch);
-        let mut sessions = lock(&self.sessions);
-        let recipe = by_hand.or_else(|| sessions.plan.decoders.get(&id).cloned());
-        let Some(session) = sessions.get(id) else { return };
-        let (old_recipe, old) =
-            (std::mem::replace(&mut session.recipe, recipe.clone()), session.decoder.upgrade());
-        drop(sessions);
-        if recipe.is_none() {
-            self.info(format!(
-                "Session {id} gets no decoder: neither an SDP nor the decoder property names one"
-            ));
-        }
-        if recipe == old_recipe {
-            return;
-        }
-
-        let replace = || {
-            old.map_or(Ok(()), |old| splice::remove(pad, &old))
-                .map_err(|error| error.to_string())?;
-            let rtpbin = pad.parent().and_then(|storage| storage.parent()).and_downcast();
-            let Some((recipe, rtpbin)) = recipe.zip(rtpbin) else { return Ok(None) };
-            let decoder = recipe.make()?;
+    /// Puts a session's decoder behind `pad`. Returns the payload types of repair that none takes.
+    fn protect(self: &Arc<Self>, id: u32, pad: &gst::Pad) -> Vec<u8> {
+        let Some(owner) = self.owner() else { return Vec::new() };
+        let planned = lock(&self.plan).sessions.get(&id).cloned().unwrap_or_default();
+        let recipe = owner.settings().decoder.map(Recipe::Launch).or(planned.decoder);
+        let rtpbin = pad.parent().and_then(|storage| storage.parent()).and_downcast();
+        let Some((recipe, rtpbin)) = recipe.zip(rtpbin) else {
+            self.info(format!("Neither an SDP nor the decoder property is for session {id}"));
+            return planned.unused_pts;
+        };
+        let placed = recipe.make().and_then(|decoder| {
             owner.announce(Side::Decoder, &decoder, &rtpbin);
             splice::insert(&rtpbin, pad, &decoder).map_err(|error| error.to_string())?;
-            latency::watch(self, &decoder);
-            Ok::<_, String>(Some(decoder))
-        };
-        let decoder = replace().unwrap_or_else(|fault| {
-            self.warn(format!("the decoder cannot work: {fault}. The stream plays unprotected"));
-            let plan = &mut lock(&self.sessions).plan;
-            plan.unused_pts
-                .entry(id)
-                .or_default()
-                .extend(plan.used_pts.remove(&id).unwrap_or_default());
-            None
+            Ok(decoder)
         });
-        lock(&self.sessions).get(id).inspect(|session| session.decoder.set(decoder.as_ref()));
+        match placed {
+            Ok(decoder) => {
+                latency::watch(self, &decoder);
+                self.decoder_of(id, |own| own.set(Some(&decoder)));
+                planned.unused_pts
+            }
+            Err(fault) => {
+                self.warn(format!(
+                    "the decoder cannot work: {fault}. The stream plays unprotected"
+                ));
+                [planned.used_pts, planned.unused_pts].concat()
+            }
+        }
+    }
+
+    fn decoder_of<R>(
+        &self,
+        id: u32,
+        visit: impl FnOnce(&glib::WeakRef<gst::Element>) -> R,
+    ) -> Option<R> {
+        let sessions = lock(&self.sessions);
+        sessions.iter().rfind(|session| session.id == id).map(|session| visit(&session.decoder))
     }
 
     /// Gives the packets that pass `pad` to the decoder of the session `media`, while it has one. They
@@ -198,24 +134,12 @@ impl Host {
                 return PadProbeReturn::Ok;
             };
             if !branch.is_linked() {
-                let decoder = media.and_then(|id| lock(&host.sessions).get(id)?.decoder.upgrade());
+                let decoder = media.and_then(|id| host.decoder_of(id, glib::WeakRef::upgrade)?);
                 let sink = decoder.and_then(|decoder| decoder.request_pad_simple("fec_%u"));
                 sink.inspect(|sink| _ = splice::link(&branch, sink));
             }
             let _ = branch.push(packet.clone());
             if go_on { PadProbeReturn::Ok } else { PadProbeReturn::Handled }
         });
-    }
-
-    /// The verdict of a probe, which ends once the plan has a use for every payload type.
-    fn drop_if_unused(&self, id: u32, packet: Option<&gst::Buffer>) -> PadProbeReturn {
-        let header = packet.and_then(|packet| packet.read(FixedHeader::parse));
-        match lock(&self.sessions).plan.unused_pts.get(&id).filter(|pts| !pts.is_empty()) {
-            None => PadProbeReturn::Remove,
-            Some(pts) if header.is_some_and(|header| pts.contains(&header.pt)) => {
-                PadProbeReturn::Handled
-            }
-            Some(_) => PadProbeReturn::Ok,
-        }
     }
 }
