@@ -11,7 +11,7 @@ fn endpoint(scheme: Scheme) -> Endpoint<Vec<u8>> {
     Endpoint::new(Config::new(scheme, 200 * MILLISECOND))
 }
 
-fn media(ssrc: u8, seq: u16, length: u8) -> Vec<u8> {
+pub fn media(ssrc: u8, seq: u16, length: u8) -> Vec<u8> {
     let [high, low] = seq.to_be_bytes();
     let header = [0x80, 96 | length & 0x80, high, low, 0, 0, 0, low / 4, 0, 0, 0, ssrc];
     let mut packet = header.to_vec();

@@ -7,12 +7,12 @@ use super::log::Logger;
 use super::math::kernel::Kernel;
 use super::output::{Output, Stats};
 use super::packet::Packet;
-use super::receive::{Arrivals, ReceivingEnd};
+use super::receive::{Arrivals, Feedback, ReceivingEnd};
 use super::report::StreamReport;
 use super::rtp::PacketName;
 use super::send::{Overhead, Sender};
 use super::time::Nanos;
-use super::timing::{Timers, Timing};
+use super::timing::{Timer, Timers, Timing};
 
 enum End<P> {
     Sender(Box<Sender<P>>),
@@ -32,6 +32,7 @@ impl<P: Packet> End<P> {
 pub struct Endpoint<P> {
     config: Config,
     end: End<P>,
+    feedback: Option<Feedback>,
     cx: Context<P>,
     /// The input comes in real time, so the clock can stand in for timestamps.
     live: bool,
@@ -48,7 +49,8 @@ impl<P: Packet> Endpoint<P> {
             false => End::Receiver(Box::new(ReceivingEnd::new(&config))),
         };
         cx.outputs.clear();
-        Self { config, end, cx, live: false, media_seen: false, next_stats: None }
+        let feedback = config.reporter.map(|ssrc| Feedback::new(ssrc, &cx));
+        Self { config, end, feedback, cx, live: false, media_seen: false, next_stats: None }
     }
 
     pub fn with_logger(mut self, logger: impl log::Log + 'static) -> Self {
@@ -82,6 +84,9 @@ impl<P: Packet> Endpoint<P> {
         } else if !self.media_seen && (recovered > 0 || repair_packets == 0) {
             self.advance(0, &arrival);
         }
+        if let Some(feedback) = &mut self.feedback {
+            feedback.note(&packet, &mut self.cx);
+        }
         self.end.role().handle_packet(packet, &arrival, &mut self.cx);
         self.report(self.cx.now);
     }
@@ -96,11 +101,12 @@ impl<P: Packet> Endpoint<P> {
     /// Moves the time to that of an arrival, and does what falls due before.
     fn advance(&mut self, flow: u8, arrival: &Arrival) {
         let now = self.time_of(flow, arrival);
+        self.cx.clock = arrival.clock;
         // What falls due at this very instant waits for the packet, which is still in time.
         if let Some(before) = now.checked_sub(1) {
             self.run_timeouts(before);
         }
-        (self.cx.now, self.cx.clock) = (now, arrival.clock);
+        self.cx.now = now;
     }
 
     /// Time follows the timestamps. Where they are missing or stand still, it follows the clock if
@@ -142,7 +148,13 @@ impl<P: Packet> Endpoint<P> {
         while let Some((timer, time)) = self.cx.timers.fire(until) {
             self.cx.now = self.cx.now.max(time);
             trace!(self.cx, "Timer {timer:?} at {} ns", self.cx.now);
-            self.end.role().handle_timeout(timer, &mut self.cx);
+            match (timer, &mut self.feedback, &self.end) {
+                (Timer::Feedback, Some(feedback), End::Receiver(receiver)) => {
+                    let has = |ssrc, seq| receiver.has(Some(ssrc), seq);
+                    feedback.report(&receiver.arrivals(&self.cx), has, &mut self.cx);
+                }
+                _ => self.end.role().handle_timeout(timer, &mut self.cx),
+            }
         }
     }
 
@@ -207,17 +219,23 @@ impl<P: Packet> Endpoint<P> {
     pub fn handle_config(&mut self, config: Config) {
         self.cx.timing = Timing { window: config.window };
         self.end.role().configure(&config, &mut self.cx);
+        if config.reporter != self.config.reporter {
+            self.feedback = config.reporter.map(|ssrc| Feedback::new(ssrc, &self.cx));
+        }
         if config.stats_interval != self.config.stats_interval {
             self.next_stats = None;
         }
         self.config = config;
     }
 
-    /// Gives a sender a compound RTCP packet.
-    pub fn handle_rtcp(&mut self, packet: &[u8]) {
-        if let End::Sender(sender) = &mut self.end {
-            sender.handle_rtcp(packet, &mut self.cx);
-        }
+    /// Gives a sender a compound RTCP packet, which came when the clock showed `clock`.
+    pub fn handle_rtcp(&mut self, packet: &[u8], clock: Option<Nanos>) {
+        let End::Sender(sender) = &mut self.end else { return };
+        self.cx.logger.look_up_level();
+        self.cx.clock = clock;
+        sender.handle_rtcp(packet, &mut self.cx);
+        // A receiver that follows the stream shows that it is sent in real time.
+        self.live |= clock.is_some() && sender.has_peer();
     }
 
     /// Returns true if the request needs to go no further: an encoder has answered it, or a decoder

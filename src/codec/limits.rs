@@ -31,6 +31,16 @@ pub const PENDING_BYTES: usize = 32 << 20;
 pub const KEPT_PACKETS: usize = 16_384;
 pub const KEPT_BYTES: usize = 32 << 20;
 
+/// The longest RTCP packet that a sender reads.
+pub const RTCP_BYTES: usize = 1500;
+
+/// A receiver that has not reported for so long gives way to another. After twice that, a sender
+/// protects as it does with no feedback.
+pub const PEER_SILENCE: Nanos = SECOND / 2;
+
+/// The longest window that a sender takes over from its receiver.
+pub const PEER_WINDOW: Nanos = 10 * SECOND;
+
 /// Missing packets named by all waiting repair packets together.
 pub const PENDING_TERMS: usize = 1 << 17;
 

@@ -13,6 +13,7 @@ pub mod math;
 mod output;
 mod packet;
 pub mod parity;
+mod pauses;
 pub mod raptor;
 pub(crate) mod reader;
 pub mod receive;
@@ -39,6 +40,8 @@ pub struct Config {
     pub rate: send::RateConfig,
     /// Decoders only: the SSRC of a repair flow and that of its media, where SDP pairs them.
     pub ssrc_groups: Vec<(u32, u32)>,
+    /// Decoders only: the SSRC under which to emit [`Output::Rtcp`], if at all.
+    pub reporter: Option<u32>,
     /// How often to emit [`Output::StatsDue`].
     pub stats_interval: Option<time::Nanos>,
 }
@@ -50,6 +53,7 @@ impl Config {
             window,
             rate: send::RateConfig::default(),
             ssrc_groups: Vec::new(),
+            reporter: None,
             stats_interval: None,
         }
     }

@@ -35,6 +35,12 @@ pub enum Output<P> {
         time: Option<Nanos>,
     },
     Lost(Loss),
+    /// A receiver's report.
+    Rtcp(Vec<u8>),
+    /// A queue stands on the way, and the link has carried so many bits of RTP a second.
+    LinkFull {
+        bitrate: u64,
+    },
     Warning(Warning),
     /// The stats interval has passed, or the stream has ended.
     StatsDue,
@@ -63,6 +69,12 @@ pub struct Stats {
     pub repair_bytes: u64,
     /// Media packets that no repair packet covers.
     pub unprotected: u64,
+    /// Repair packets sent on request.
+    pub answers: u64,
+    /// The round trip in microseconds, or 0.
+    pub rtt: u64,
+    /// RTCP packets that were dropped.
+    pub malformed: u64,
     pub recovered: u64,
     pub unrecovered: u64,
     /// Missing packets in whose place a redundant RED block has left.
@@ -140,6 +152,8 @@ pub enum Warning {
          to rtcp_sink, or set packet-loss"
     )]
     NoReports,
+    #[error("The link is full, and has carried {kbits} kbit/s: lower the media's bitrate")]
+    Congested { kbits: u64 },
     #[error("ssrc={0} is the media's own, so repair packets use one derived from it")]
     SsrcClash(u32),
 }

@@ -19,6 +19,11 @@ const LEAP: Nanos = 1 << 52;
 /// of a frame whose first packet had one.
 const UNSTAMPED_RUN: usize = 256;
 
+/// What is left after `elapsed` of something that has this half-life.
+pub fn decay(elapsed: Nanos, half_life: Nanos) -> f64 {
+    (-(elapsed as f64) / half_life as f64).exp2()
+}
+
 /// Maps the timestamps of each flow, and the pipeline's clock, onto the codec's time.
 #[derive(Default)]
 pub struct Timeline {

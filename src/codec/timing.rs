@@ -1,6 +1,6 @@
 //! The durations that follow from the repair window, and the timers that wait for them.
 
-use super::time::Nanos;
+use super::time::{MILLISECOND, Nanos};
 
 /// The repair window, and each duration that is a share of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +27,17 @@ impl Timing {
 
     /// How long after a packet the last repair for it may leave, when that is timed to the moment.
     pub fn last_repair(self) -> Nanos {
-        self.window - self.window / 32
+        self.window - self.tick()
+    }
+
+    /// Moments that are no further apart count as one.
+    pub fn tick(self) -> Nanos {
+        self.window / 32
+    }
+
+    /// The time between a receiver's reports, where their bytes allow it.
+    pub fn report_interval(self) -> Nanos {
+        self.slot().clamp(5 * MILLISECOND, 25 * MILLISECOND)
     }
 
     /// How long a receiver keeps a packet: beyond the window, since a gap's wait starts only with

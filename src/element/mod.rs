@@ -24,7 +24,7 @@ mod timebase;
 
 pub use base::{ElementClass, FecBase, Fields};
 pub use decoder::{DecoderClass, FecDecoder};
-pub use encoder::{EncoderClass, FecEncoder};
+pub use encoder::{EncoderClass, FecEncoder, retransmit};
 pub use runtime::inline::with_jobs_inline;
 pub use settings::{SettingError, Settings, SignalledValues};
 pub(crate) use subclass::define_element;

@@ -9,7 +9,7 @@ use crate::codec::parity::{
 };
 use crate::element::settings::parity;
 use crate::element::settings::properties::{choice, flag, optional_pt};
-use crate::element::{SettingError, Settings};
+use crate::element::{SettingError, Settings, retransmit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpFecFlexFormat")]
@@ -93,12 +93,7 @@ pub fn encoder_properties() -> Vec<ParamSpec> {
             "Let one repair packet cover several SSRCs; else each gets its own",
             false,
         ),
-        flag(
-            "retransmit",
-            "Retransmit",
-            "Answer retransmission requests with the packet itself in the repair flow; keeps a second of media",
-            false,
-        ),
+        retransmit(),
         row_pt_property(),
         parity::masks_property(),
         numbering_property(),

@@ -7,7 +7,7 @@ use crate::codec::Scheme;
 use crate::codec::raptor::{DecoderConfig, EncoderConfig, Parameters};
 use crate::element::{
     DecoderClass, ElementClass, EncoderClass, FecDecoder, FecEncoder, SettingError, Settings,
-    SignalledValues, define_element,
+    SignalledValues, define_element, retransmit,
 };
 use crate::raptorfec::signalling;
 use crate::sdp::RepairFlow;
@@ -16,7 +16,7 @@ static ENCODER: ElementClass<FecEncoder> = ElementClass {
     subclass: EncoderClass { percentage: 20, ..EncoderClass::new(signalling::describe) },
     default_pt: 125,
     any_datagrams: false,
-    properties: Vec::new,
+    properties: || vec![retransmit()],
     configure: encoder,
 };
 
@@ -62,7 +62,7 @@ fn encoder(settings: &Settings) -> Result<Scheme, SettingError> {
         overlap: settings.get("overlap"),
         pacing: settings.get("pacing"),
         checked: true,
-        retransmit: false,
+        retransmit: settings.get("retransmit"),
     }))
 }
 

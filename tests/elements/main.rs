@@ -12,6 +12,7 @@ mod docs;
 mod encoders;
 mod examples;
 mod examples_in_specs;
+mod feedback;
 mod flexfec;
 mod frames;
 mod hosts;

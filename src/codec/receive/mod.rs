@@ -5,6 +5,7 @@ mod classify;
 mod elimination;
 mod end;
 mod equations;
+mod feedback;
 mod holes;
 mod missing_repair;
 mod owner;
@@ -48,6 +49,8 @@ pub struct Delivery {
     /// Emit the start of a packet if no more of it came back.
     pub partial: bool,
 }
+
+pub(super) use feedback::Feedback;
 
 /// What has come of one stream, and what is still lacking: all that feedback tells.
 #[derive(Clone, Debug, PartialEq, Eq)]

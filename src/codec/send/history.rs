@@ -3,6 +3,7 @@
 use std::cell::OnceCell;
 use std::collections::{VecDeque, vec_deque};
 
+use super::feedback::Fate;
 use crate::codec::limits;
 use crate::codec::raptor::check::Check;
 use crate::codec::rtp::FixedHeader;
@@ -20,6 +21,9 @@ pub struct Kept {
     /// When it left, in the codec's time and in real time.
     pub time: Nanos,
     pub sent: Nanos,
+    /// All that the sender had sent by then.
+    pub bytes_before: u64,
+    pub fate: Fate,
 }
 
 /// How long packets stay that no more repair is to cover, and how many bytes of them.
@@ -44,6 +48,10 @@ impl History {
 
     pub fn newest(&self, count: usize) -> vec_deque::Iter<'_, Kept> {
         self.packets.range(self.packets.len() - count..)
+    }
+
+    pub fn sent_since(&self, time: Nanos) -> vec_deque::Iter<'_, Kept> {
+        self.packets.range(self.packets.partition_point(|kept| kept.sent < time)..)
     }
 
     pub fn find(&self, ssrc: Option<u32>, seq: u16) -> Option<&Kept> {

@@ -3,10 +3,12 @@
 //! The `sender` hands each packet to the `protection` of its stream. There the `window` keeps it in
 //! the `history`, and the `budget` earns repair for it. A `code` makes the repair packets of each
 //! batch, and they leave through the `outlet`: held back by the `pacer`, and numbered by their `flow`.
+//! A receiver's `feedback` draws answers from the history, and steers the `rate`.
 
 mod budget;
 mod code;
 mod continuity;
+mod feedback;
 mod flow;
 mod frames;
 mod history;

@@ -3,6 +3,7 @@
 use foldhash::HashMap;
 
 use super::code::Profile;
+use super::feedback::Allowance;
 use super::flow::{Origin, RepairFlows};
 use super::history::Keeping;
 use super::pacer::{Departure, Pacer};
@@ -11,6 +12,7 @@ use crate::codec::context::Context;
 use crate::codec::output::{RepairPad, Warning};
 use crate::codec::rtp::{self, FixedHeader, red};
 use crate::codec::time::{Nanos, SECOND};
+use crate::codec::timing::Timer;
 
 /// A repair packet whose RTP header, if it has one, is still zero but for the bits that its code sets.
 pub struct Unsent {
@@ -20,12 +22,24 @@ pub struct Unsent {
     pub origin: Origin,
 }
 
+/// What is to mend the losses.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reliance {
+    /// The repair that the settings ask for.
+    Settings,
+    /// Repair sent ahead, as much as a receiver's feedback calls for.
+    Ahead,
+    Answers,
+}
+
 /// The part of a sender that does not belong to one stream.
 pub struct Outlet {
     pub profile: Profile,
     /// `None` while the blocks have a fixed shape.
     pub rates: Option<Rates>,
+    pub reliance: Reliance,
     pub keeping: Keeping,
+    pub allowance: Allowance,
     pub real_time: RealTime,
     pub flows: RepairFlows,
     pub pacer: Pacer,
@@ -41,7 +55,9 @@ impl Outlet {
         Self {
             profile,
             rates: None,
+            reliance: Reliance::Settings,
             keeping: Keeping::default(),
+            allowance: Allowance::default(),
             real_time: RealTime::default(),
             flows: RepairFlows::default(),
             pacer: Pacer::default(),
@@ -97,7 +113,18 @@ impl<'a, P> EncodeContext<'a, P> {
     }
 
     pub fn is_pacing(&self) -> bool {
-        self.outlet.profile.pacing
+        self.outlet.profile.pacing || self.outlet.reliance == Reliance::Ahead
+    }
+
+    /// Sets [`Timer::Answer`] to a real time. Timestamps drift from the clock, so this is done anew for
+    /// each packet.
+    pub fn wake_for_answers(&mut self, time: Option<Nanos>) {
+        self.cx.timers.stop(Timer::Answer);
+        let now =
+            self.cx.clock.map_or(0, |clock| self.cx.timeline.at_clock(clock)).max(self.cx.now);
+        if let Some(time) = time {
+            self.cx.wake_at(Timer::Answer, now + time.saturating_sub(self.sent()));
+        }
     }
 
     pub fn send_at(&mut self, unsent: Unsent, departure: Departure) {

@@ -4,8 +4,9 @@ use std::cell::OnceCell;
 
 use super::code::{Batch, Code, Grouping, Source};
 use super::continuity::Step;
+use super::feedback::{Answerer, Fate};
 use super::history::{History, Kept};
-use super::outlet::EncodeContext;
+use super::outlet::{EncodeContext, Reliance};
 use super::window::Window;
 use crate::codec::Scheme;
 use crate::codec::output::Warning;
@@ -39,20 +40,35 @@ impl<P: Packet> Protection<P> {
         let grouping = (source.step != Step::Old).then(|| self.admit(source, out)).flatten();
         out.cx.stats.unprotected += u64::from(grouping.is_none());
 
-        let is_needed = grouping != Some(Grouping::Pattern) || out.outlet.profile.retransmit;
-        let kept = grouping.filter(|_| is_needed).map(|grouping| {
-            let fixed = FixedHeader { seq: self.code.number(source), ..source.fixed };
-            let (bytes, check) = (self.code.copy(&packet), OnceCell::new());
-            let (time, sent) = (out.cx.now, out.sent());
-            (Kept { fixed, flow: source.flow, bytes, check, time, sent }, grouping)
-        });
+        let is_needed = grouping != Some(Grouping::Pattern) || out.outlet.keeping.bytes > 0;
+        let kept = grouping.filter(|_| is_needed).map(|_| self.keep(&packet, source, out));
         self.code.send(packet, source, grouping, out);
         if source.frame.ends {
             out.release_after_frame(source.origin.ssrc);
         }
-        if let Some((kept, grouping)) = kept {
+        if let Some((kept, grouping)) = kept.zip(grouping) {
             encode(self.window.push(kept, grouping, out), &mut *self.code, out);
         }
+    }
+
+    fn keep(&self, packet: &P, source: &Source, out: &EncodeContext<P>) -> Kept {
+        Kept {
+            fixed: FixedHeader { seq: self.code.number(source), ..source.fixed },
+            flow: source.flow,
+            bytes: self.code.copy(packet),
+            check: OnceCell::new(),
+            time: out.cx.now,
+            sent: out.sent(),
+            bytes_before: out.cx.stats.media_bytes + out.cx.stats.repair_bytes,
+            fate: Fate::default(),
+        }
+    }
+
+    pub fn answerer<'a, 'b>(
+        &'a mut self,
+        out: &'a mut EncodeContext<'b, P>,
+    ) -> Answerer<'a, 'b, P> {
+        Answerer { history: &self.window.history, code: &mut *self.code, out }
     }
 
     /// Closes what a packet cannot join, and says how it is protected, if at all.
@@ -114,7 +130,7 @@ impl<P: Packet> Protection<P> {
 
 fn encode<P: Packet>(batch: Option<Batch>, code: &mut dyn Code<P>, out: &mut EncodeContext<P>) {
     let Some(batch) = batch else { return };
-    if batch.repair == 0 {
+    if batch.repair == 0 && out.outlet.reliance != Reliance::Answers {
         out.cx.stats.unprotected += batch.fresh as u64;
     }
     code.encode(batch, out);

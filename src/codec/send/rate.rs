@@ -3,8 +3,8 @@
 use crate::codec::context::Context;
 use crate::codec::limits;
 use crate::codec::output::Warning;
-use crate::codec::rtp::rtcp::Report;
-use crate::codec::time::{MILLISECOND, Nanos, SECOND};
+use crate::codec::rtp::rtcp::Block;
+use crate::codec::time::{MILLISECOND, Nanos, SECOND, decay};
 
 /// Overhead per point of loss. Blocks are short, so their losses scatter well above the mean.
 const GAIN: f64 = 3.0;
@@ -46,13 +46,23 @@ pub struct Rates {
     pub important: u32,
 }
 
+/// The percentage that the feedback of one of our receivers calls for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Advice {
+    None,
+    Current(u32),
+    /// That receiver no longer reports.
+    Outdated(u32),
+}
+
 pub struct RateController {
     config: RateConfig,
     rates: Option<Rates>,
     level: f64,
     now: Nanos,
     updated: Nanos,
-    reports: Vec<(Report, Nanos)>,
+    reports: Vec<(Block, Nanos)>,
+    advice: Advice,
     /// Since when it has been waiting for a report.
     silent_since: Option<Nanos>,
 }
@@ -66,6 +76,7 @@ impl RateController {
             now: 0,
             updated: 0,
             reports: Vec::new(),
+            advice: Advice::None,
             silent_since: None,
         };
         controller.update();
@@ -98,8 +109,30 @@ impl RateController {
         due
     }
 
-    pub fn handle_report(&mut self, report: Report) {
-        let key = |report: &Report| (report.reporter, report.source);
+    pub fn is_adaptive(&self) -> bool {
+        self.config.adaptive
+    }
+
+    /// One of our receivers has reported, and calls for this percentage, if it can tell.
+    pub fn advise(&mut self, percentage: Option<u32>) {
+        self.reports.retain(|(_, time)| time + REPORT_LIFE > self.now);
+        self.advice = Advice::Current(percentage.unwrap_or(self.config.percentage));
+        self.silent_since = None;
+        self.update();
+    }
+
+    pub fn lose_advice(&mut self) {
+        if let Advice::Current(percentage) = self.advice {
+            self.advice = Advice::Outdated(percentage);
+            self.update();
+        }
+    }
+
+    pub fn handle_report(&mut self, report: Block) {
+        if matches!(self.advice, Advice::Outdated(_)) {
+            self.advice = Advice::None;
+        }
+        let key = |report: &Block| (report.reporter, report.source);
         self.reports
             .retain(|(old, time)| key(old) != key(&report) && time + REPORT_LIFE > self.now);
         if self.reports.len() == limits::STREAMS {
@@ -120,13 +153,19 @@ impl RateController {
 
     fn update(&mut self) {
         let config = self.config;
-        let half_lives = (self.now - self.updated) as f64 / HALF_LIFE as f64;
-        self.updated = self.now;
+        let elapsed = self.now - std::mem::replace(&mut self.updated, self.now);
 
         let cap = if config.adaptive { config.max } else { u32::MAX };
-        self.level = match self.loss().filter(|_| config.adaptive) {
-            Some(loss) => (GAIN * loss).max(self.level * (-half_lives).exp2()),
-            None => config.percentage.into(),
+        let by_loss = self.loss().map(|loss| GAIN * loss);
+        self.level = match (self.advice, by_loss) {
+            _ if !config.adaptive => config.percentage.into(),
+            (Advice::None, None) => config.percentage.into(),
+            (Advice::None, Some(level)) => level.max(self.level * decay(elapsed, HALF_LIFE)),
+            (Advice::Current(advised), level) => level.unwrap_or(0.0).max(advised.into()),
+            // With no answers to come, a rate that counted on them would leave the stream bare.
+            (Advice::Outdated(advised), level) => {
+                level.unwrap_or(0.0).max(advised.max(config.percentage).into())
+            }
         }
         .min(cap.into());
         let floor = if config.adaptive { config.min } else { 0 };

@@ -2,11 +2,12 @@
 
 use super::code::{Sharing, Source};
 use super::continuity::Step;
+use super::feedback::Peer;
 use super::flow::Origin;
 use super::frames::Frame;
 use super::history::Keeping;
 use super::meter::{Overhead, OverheadMeter};
-use super::outlet::{EncodeContext, Outlet};
+use super::outlet::{EncodeContext, Outlet, Reliance};
 use super::pacer::Pacer;
 use super::protection::Protection;
 use super::rate::RateController;
@@ -15,33 +16,39 @@ use crate::codec::context::{Arrival, Context, InputPad, Role};
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::report::StreamReport;
-use crate::codec::rtp::{self, FixedHeader, Header, red, rtcp};
+use crate::codec::rtp::rtcp::{Block, Report};
+use crate::codec::rtp::{self, FixedHeader, Header, red};
 use crate::codec::time::{Nanos, SECOND};
 use crate::codec::timing::Timer;
 use crate::codec::{Config, Scheme, limits};
 
 pub struct Sender<P> {
     scheme: Scheme,
+    /// As set. A receiver's own takes its place while that is answered.
+    window: Nanos,
     streams: Streams<P>,
-    /// For the packets of all streams, where they share their repair packets.
-    joint: Protection<P>,
-    /// The SSRC of the first of those, after which their repair flow is named.
+    /// Where streams share their repair flow, it is named after the first of them.
     joint_ssrc: Option<u32>,
     outlet: Outlet,
     controller: RateController,
     meter: OverheadMeter,
+    peer: Option<Peer>,
+    /// A receiver has reported as ours do, so packets are kept to measure the round trip by.
+    hears_ours: bool,
 }
 
 impl<P: Packet> Sender<P> {
     pub fn new(config: &Config, cx: &mut Context<P>) -> Self {
         let mut sender = Self {
             scheme: config.scheme.clone(),
-            streams: Streams::new(),
-            joint: Protection::new(&config.scheme),
+            window: config.window,
+            streams: Streams::new(&config.scheme),
             joint_ssrc: None,
             outlet: Outlet::new(config.scheme.profile()),
             controller: RateController::new(config.rate),
             meter: OverheadMeter::default(),
+            peer: None,
+            hears_ours: false,
         };
         sender.take_rates(cx);
         sender
@@ -65,22 +72,20 @@ impl<P: Packet> Sender<P> {
                 out.cx.warn(Warning::PayloadTypeClash { pt: fixed.pt, from_the_start });
                 None
             }
-            false => self.streams.get(fixed.ssrc, &self.scheme, out),
+            false => self.streams.admit(&header, &self.scheme, out),
         };
-        let Some(stream) = stream else {
+        let Some((protection, step)) = stream else {
             out.cx.stats.unprotected += 1;
             return out.cx.pass(0, packet);
         };
-        let step = stream.step(&header, out.cx);
-        let (protection, ssrc) = match profile.sharing {
-            Sharing::OneStream => (&mut stream.protection, fixed.ssrc),
-            _ => (&mut self.joint, *self.joint_ssrc.get_or_insert(fixed.ssrc)),
-        };
+        out.outlet.allowance.earn(length, out.sent());
+        let is_joint = profile.sharing == Sharing::AllStreams;
+        let ssrc = if is_joint { *self.joint_ssrc.get_or_insert(fixed.ssrc) } else { fixed.ssrc };
         let origin = Origin { ssrc, timestamp: fixed.timestamp };
         let frame = Frame::new(Some(&fixed), arrival);
         protection.send(packet, &Source { fixed, length, flow: 0, step, origin, frame }, out);
         let deadline = protection.deadline();
-        self.sent(deadline, cx);
+        self.sent(length, deadline, cx);
     }
 
     fn send_datagram(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
@@ -112,8 +117,8 @@ impl<P: Packet> Sender<P> {
             origin: Origin { ssrc, timestamp },
             frame: Frame::new(real.as_ref(), arrival),
         };
-        self.joint.send(packet, &source, &mut EncodeContext::new(&mut self.outlet, cx));
-        self.sent(self.joint.deadline(), cx);
+        self.streams.joint.send(packet, &source, &mut EncodeContext::new(&mut self.outlet, cx));
+        self.sent(length, self.streams.joint.deadline(), cx);
     }
 
     fn count(&mut self, seq: u16, length: usize, cx: &mut Context<P>) {
@@ -123,12 +128,29 @@ impl<P: Packet> Sender<P> {
     }
 
     /// A packet has left, and what waits of its protection has this `deadline`.
-    fn sent(&mut self, deadline: Option<Nanos>, cx: &mut Context<P>) {
+    fn sent(&mut self, length: usize, deadline: Option<Nanos>, cx: &mut Context<P>) {
         if self.streams.by_ssrc.len() <= 1 {
             cx.timers.stop(Timer::Close);
         }
         deadline.inspect(|&deadline| cx.wake_at(Timer::Close, deadline));
-        EncodeContext::new(&mut self.outlet, cx).release_due();
+        let out = &mut EncodeContext::new(&mut self.outlet, cx);
+        out.release_due();
+        if let Some(peer) = &mut self.peer {
+            peer.note_sent(length, out);
+        }
+        self.drop_lost_peer(cx);
+    }
+
+    fn drop_lost_peer(&mut self, cx: &mut Context<P>) {
+        let now = EncodeContext::new(&mut self.outlet, cx).sent();
+        if self.peer.take_if(|peer| peer.is_gone(now)).is_some() {
+            info!(cx, "The receiver no longer reports");
+            (self.outlet.reliance, cx.stats.rtt, cx.timing.window) =
+                (Reliance::Settings, 0, self.window);
+            self.outlet.allowance.yields = false;
+            self.controller.lose_advice();
+            self.take_rates(cx);
+        }
     }
 
     /// A request takes a round trip, so packets stay for a second even if the window is shorter.
@@ -136,7 +158,11 @@ impl<P: Packet> Sender<P> {
         let Outlet { profile, .. } = self.outlet;
         let histories =
             if profile.sharing == Sharing::OneStream { self.streams.by_ssrc.len() } else { 1 };
-        let bytes = if profile.retransmit { limits::KEPT_BYTES / histories.max(1) } else { 0 };
+        let bytes = if profile.retransmit || self.hears_ours {
+            limits::KEPT_BYTES / histories.max(1)
+        } else {
+            0
+        };
         Keeping { time: cx.timing.window.max(SECOND), bytes }
     }
 
@@ -146,35 +172,67 @@ impl<P: Packet> Sender<P> {
         visit: impl Fn(&mut Protection<P>, &mut EncodeContext<P>),
     ) {
         let out = &mut EncodeContext::new(&mut self.outlet, cx);
-        for protection in self.streams.protections().chain([&mut self.joint]) {
+        for protection in self.streams.protections() {
             visit(protection, out);
             out.release_due();
             protection.deadline().inspect(|&deadline| out.cx.wake_at(Timer::Close, deadline));
         }
     }
 
-    /// Takes the loss from the report blocks of a compound RTCP packet.
     pub fn handle_rtcp(&mut self, packet: &[u8], cx: &mut Context<P>) {
-        // Any report is taken to be about datagrams that are opaque.
-        let is_opaque = self.outlet.profile.sharing == Sharing::Datagrams;
-        for report in rtcp::reports(packet) {
-            if is_opaque || self.streams.by_ssrc.contains_key(&report.source) {
-                self.controller.handle_report(report);
+        let Some(mut report) = Report::read(packet) else {
+            debug!(cx, "Dropped {} bytes of malformed or oversized RTCP", packet.len());
+            cx.stats.malformed += 1;
+            return;
+        };
+        report.requests.iter_mut().for_each(|(_, seqs)| seqs.sort_unstable());
+        self.hears_ours |= report.terms.is_some();
+        let out = &mut EncodeContext::new(&mut self.outlet, cx);
+        if self
+            .peer
+            .as_ref()
+            .is_none_or(|peer| !peer.has_sent(&report) && peer.is_silent(out.sent()))
+        {
+            self.peer = Peer::new(&report, &self.streams, out).or(self.peer.take());
+        }
+        if let Some(peer) = self.peer.as_mut().filter(|peer| peer.has_sent(&report)) {
+            peer.hear(&report, &mut self.streams, out);
+            out.outlet.reliance = match peer.can_answer() {
+                true => Reliance::Answers,
+                false if self.controller.is_adaptive() => Reliance::Ahead,
+                false => Reliance::Settings,
+            };
+            self.controller.advise(peer.ahead(out));
+        } else {
+            // Any report is taken to be about datagrams that are opaque.
+            let is_opaque = out.outlet.profile.sharing == Sharing::Datagrams;
+            let is_ours =
+                |block: &Block| is_opaque || self.streams.by_ssrc.contains_key(&block.source);
+            report
+                .blocks
+                .into_iter()
+                .filter(is_ours)
+                .for_each(|block| self.controller.handle_report(block));
+            for (ssrc, wanted) in report.requests {
+                if let Some(mut answerer) = self.streams.answerer(ssrc, out) {
+                    answerer.take_requests(ssrc, &wanted);
+                }
             }
         }
         self.take_rates(cx);
     }
 
+    pub fn has_peer(&self) -> bool {
+        self.peer.is_some()
+    }
+
     /// Sends a packet again, if it can.
     pub fn resend(&mut self, ssrc: Option<u32>, seq: u16, cx: &mut Context<P>) -> bool {
         let out = &mut EncodeContext::new(&mut self.outlet, cx);
-        let mut all = self.streams.protections().chain([&mut self.joint]);
         out.outlet.profile.retransmit
-            && all.any(|Protection { window, code }| {
-                let Some(kept) = window.history.find(ssrc, seq) else { return false };
-                debug!(out.cx, "Sending {} again", kept.fixed.id());
-                code.answer(&[kept], &[0], 1, out);
-                true
+            && self.streams.protections().any(|protection| {
+                let mut answerer = protection.answerer(out);
+                answerer.history.find(ssrc, seq).is_some_and(|kept| answerer.answer(kept))
             })
     }
 
@@ -222,6 +280,11 @@ impl<P: Packet> Role<P> for Sender<P> {
         match timer {
             Timer::Close => self.for_each(cx, Protection::handle_timeout),
             Timer::Pace => EncodeContext::new(&mut self.outlet, cx).release_due(),
+            Timer::Answer => {
+                if let Some(peer) = &mut self.peer {
+                    peer.call(&mut self.streams, &mut EncodeContext::new(&mut self.outlet, cx));
+                }
+            }
             _ => self.streams.forget_idle(&mut EncodeContext::new(&mut self.outlet, cx)),
         }
     }
@@ -237,16 +300,16 @@ impl<P: Packet> Role<P> for Sender<P> {
 
     fn flush(&mut self, _: &mut Context<P>) {
         self.streams.flush();
-        self.joint.forget();
         self.outlet.pacer = Pacer::default();
     }
 
     fn configure(&mut self, config: &Config, cx: &mut Context<P>) {
-        if !self.joint.code.can_continue(&config.scheme) {
+        if !self.streams.joint.code.can_continue(&config.scheme) {
             self.drain(cx);
         }
         (self.scheme, self.outlet.profile) = (config.scheme.clone(), config.scheme.profile());
         self.for_each(cx, |protection, _| protection.code.configure(&config.scheme));
+        self.window = config.window;
         self.controller.reconfigure(config.rate);
         self.take_rates(cx);
     }

@@ -2,26 +2,31 @@
 
 use std::collections::BTreeMap;
 
+use super::code::Sharing;
 use super::continuity::{Continuity, Step};
+use super::feedback::Answerer;
 use super::outlet::EncodeContext;
 use super::protection::Protection;
 use crate::codec::context::Context;
 use crate::codec::packet::Packet;
 use crate::codec::rtp::Header;
+use crate::codec::rtp::rtcp::Block;
 use crate::codec::time::Nanos;
 use crate::codec::timing::Timer;
 use crate::codec::{Scheme, limits};
 
 pub struct Stream<P> {
-    pub protection: Protection<P>,
+    protection: Protection<P>,
     pub packets: u64,
+    /// The latest that the receiver which is followed has said of it.
+    pub reported: Option<Block>,
     last_seen: Nanos,
     continuity: Continuity,
 }
 
 impl<P> Stream<P> {
     /// Notes a packet of this stream.
-    pub fn step(&mut self, header: &Header, cx: &Context<P>) -> Step {
+    fn step(&mut self, header: &Header, cx: &Context<P>) -> Step {
         (self.last_seen, self.packets) = (cx.now, self.packets + 1);
         let step = self.continuity.step(header);
         match step {
@@ -36,20 +41,23 @@ impl<P> Stream<P> {
 
 pub struct Streams<P> {
     pub by_ssrc: BTreeMap<u32, Box<Stream<P>>>,
+    /// For the packets of all streams, where they share their repair packets.
+    pub joint: Protection<P>,
 }
 
 impl<P: Packet> Streams<P> {
-    pub fn new() -> Self {
-        Self { by_ssrc: BTreeMap::new() }
+    pub fn new(scheme: &Scheme) -> Self {
+        Self { by_ssrc: BTreeMap::new(), joint: Protection::new(scheme) }
     }
 
-    /// The stream with this SSRC, unless it is one too many.
-    pub fn get(
+    /// Notes a packet, and gives its protection, unless its stream is one too many.
+    pub fn admit(
         &mut self,
-        ssrc: u32,
+        header: &Header,
         scheme: &Scheme,
         out: &mut EncodeContext<P>,
-    ) -> Option<&mut Stream<P>> {
+    ) -> Option<(&mut Protection<P>, Step)> {
+        let ssrc = header.fixed.ssrc;
         if !self.by_ssrc.contains_key(&ssrc) {
             let replaced = match self.by_ssrc.len() {
                 limits::STREAMS => Some(self.evict(out)?),
@@ -60,12 +68,35 @@ impl<P: Packet> Streams<P> {
                 protection.window.budget = replaced.window.budget.successor();
             }
             let (last_seen, continuity) = (out.cx.now, Continuity::default());
-            self.by_ssrc
-                .insert(ssrc, Box::new(Stream { protection, packets: 0, last_seen, continuity }));
+            self.by_ssrc.insert(
+                ssrc,
+                Box::new(Stream { protection, packets: 0, reported: None, last_seen, continuity }),
+            );
             out.outlet.repair_packets.insert(ssrc, 0);
             out.cx.wake_at(Timer::Expire, out.cx.now + limits::STREAM_IDLE);
         }
-        self.by_ssrc.get_mut(&ssrc).map(|stream| &mut **stream)
+        let step = self.by_ssrc.get_mut(&ssrc)?.step(header, out.cx);
+        Some((self.protection_mut(ssrc, out.outlet.profile.sharing)?, step))
+    }
+
+    pub fn protection(&self, ssrc: u32, sharing: Sharing) -> Option<&Protection<P>> {
+        let own = &self.by_ssrc.get(&ssrc)?.protection;
+        Some(if sharing == Sharing::OneStream { own } else { &self.joint })
+    }
+
+    fn protection_mut(&mut self, ssrc: u32, sharing: Sharing) -> Option<&mut Protection<P>> {
+        let own = &mut self.by_ssrc.get_mut(&ssrc)?.protection;
+        Some(if sharing == Sharing::OneStream { own } else { &mut self.joint })
+    }
+
+    /// `None` unless the sender answers requests, and has this stream.
+    pub fn answerer<'a, 'b>(
+        &'a mut self,
+        ssrc: u32,
+        out: &'a mut EncodeContext<'b, P>,
+    ) -> Option<Answerer<'a, 'b, P>> {
+        let profile = Some(out.outlet.profile).filter(|profile| profile.retransmit)?;
+        Some(self.protection_mut(ssrc, profile.sharing)?.answerer(out))
     }
 
     /// Only a stream that has fallen quiet makes room, or each would push out the next in turn.
@@ -80,7 +111,7 @@ impl<P: Packet> Streams<P> {
     }
 
     pub fn protections(&mut self) -> impl Iterator<Item = &mut Protection<P>> {
-        self.by_ssrc.values_mut().map(|stream| &mut stream.protection)
+        self.by_ssrc.values_mut().map(|stream| &mut stream.protection).chain([&mut self.joint])
     }
 
     /// Forgets the streams that have long been quiet.
@@ -100,9 +131,7 @@ impl<P: Packet> Streams<P> {
 
     /// Drops all packets, and makes the next one of every stream a [`Step::First`].
     pub fn flush(&mut self) {
-        for stream in self.by_ssrc.values_mut() {
-            stream.continuity = Continuity::default();
-            stream.protection.forget();
-        }
+        self.by_ssrc.values_mut().for_each(|stream| stream.continuity = Continuity::default());
+        self.protections().for_each(Protection::forget);
     }
 }

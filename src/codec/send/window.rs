@@ -174,7 +174,7 @@ impl Window {
         let count = younger_than(useful - (interval / 3).min(timing.margin()));
         let room = useful.saturating_sub(self.history.newest(count).next().map_or(0, age));
         let last = room.min(interval - interval / 8);
-        (count, Departure::Between(now + last / 2, now + last))
+        (count, Departure::Between(now + last - last / 8, now + last))
     }
 
     /// Keeps later repair packets from covering the packets so far. No batch is open.

@@ -125,7 +125,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         // These are for the media's own sink to send. A repair pad must not steer the pipeline.
         let steers =
             matches!(event.type_(), EventType::Seek | EventType::Qos | EventType::Reconfigure);
-        if steers && matches!(id, SrcId::Repair(_)) && self.has_media_link() {
+        if steers && !matches!(id, SrcId::Flow(_)) && self.has_media_link() {
             return true;
         }
         gst::Pad::event_default(pad, Some(self.obj), event)

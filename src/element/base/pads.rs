@@ -157,7 +157,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         }
         let own = match state.outputs.of_pad(pad).map(|queue| queue.id) {
             Some(SrcId::Flow(number)) => state.flow(number).filter(|flow| flow.is_fed()),
-            Some(SrcId::Repair(_)) => None,
+            Some(SrcId::Repair(_) | SrcId::Rtcp) => None,
             None => return Vec::new(),
         };
         let own = own.map(|flow| flow.sink.clone());

@@ -54,7 +54,8 @@ impl<S: FecBaseImpl> State<S> {
         let window = settings.number::<Nanos>("repair-window", 1..=3_600_000)? * MILLISECOND;
         let has_file = settings.text("report-file").is_some();
         let stats_interval = report::interval(settings.get("stats-interval"), has_file);
-        let mut config = Config { stats_interval, ..Config::new(scheme, window) };
+        let mut config =
+            Config { stats_interval, reporter: settings.reporter, ..Config::new(scheme, window) };
         S::complete_config(&mut config, settings).map(|()| config)
     }
 

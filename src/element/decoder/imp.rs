@@ -3,7 +3,7 @@
 use gst::glib;
 
 use super::repair_pads::RepairSink;
-use super::{DecoderClass, FecDecoder};
+use super::{DecoderClass, FecDecoder, rtcp_pad};
 use crate::codec::{Config, Loss, Output, Stats};
 use crate::element::base::{FecBase, FecBaseImpl, State, packet_named, pad_template};
 use crate::element::output::SrcId;
@@ -53,7 +53,11 @@ impl FecBaseImpl for FecDecoder {
     }
 
     fn pad_templates(packets: &gst::Caps) -> Vec<gst::PadTemplate> {
-        vec![pad_template("fec_%u", gst::PadDirection::Sink, gst::PadPresence::Request, packets)]
+        let request = |name, side, caps| pad_template(name, side, gst::PadPresence::Request, caps);
+        vec![
+            request("fec_%u", gst::PadDirection::Sink, packets),
+            request(rtcp_pad::NAME, gst::PadDirection::Src, &rtcp_pad::caps()),
+        ]
     }
 
     fn request_pad(
@@ -61,10 +65,16 @@ impl FecBaseImpl for FecDecoder {
         template: &gst::PadTemplate,
         name: Option<&str>,
     ) -> Option<gst::Pad> {
-        base.request_repair_pad(template, name)
+        match template.name_template() {
+            rtcp_pad::NAME => base.request_rtcp_pad(template),
+            _ => base.request_repair_pad(template, name),
+        }
     }
 
     fn release_pad(state: &mut State<Self>, pad: &gst::Pad) {
+        if state.outputs.pad(SrcId::Rtcp).as_ref() == Some(pad) {
+            state.release_rtcp_pad();
+        }
         for sink in state.subclass.repair_sinks.extract_if(.., |sink| sink.pad == *pad) {
             state.settings.signalled.repair_caps.remove(&sink.number);
         }
@@ -76,7 +86,7 @@ impl FecBaseImpl for FecDecoder {
 
     fn stop(&mut self) {
         self.repair_sinks.iter_mut().for_each(RepairSink::reset);
-        self.clash = None;
+        (self.clash, self.rtcp_started) = (None, false);
     }
 
     fn resolve(settings: &mut Settings, class: &DecoderClass) -> Result<(), SettingError> {
@@ -104,6 +114,7 @@ impl FecBaseImpl for FecDecoder {
                 }
                 state.queue_new_buffer(flow, packet, time);
             }
+            Output::Rtcp(packet) => state.queue_rtcp(packet),
             Output::Lost(loss) => state.queue_loss(&loss),
             _ => {}
         }
@@ -112,6 +123,9 @@ impl FecBaseImpl for FecDecoder {
     /// Drops upstream's reports of loss where the packet is here. An ordered decoder drops them all,
     /// and makes its own if the loss stays.
     fn admit_event(state: &mut State<Self>, _flow: u8, event: &gst::Event) -> bool {
+        if state.ended && event.type_() == gst::EventType::Eos {
+            state.end_rtcp(event);
+        }
         let (ordered, Some(endpoint)) = (state.latency() > 0, &state.endpoint) else { return true };
         match packet_named(event, LOSS_EVENT) {
             Some((ssrc, seq)) => !ordered && !endpoint.has(ssrc, seq),

@@ -2,6 +2,7 @@
 
 mod imp;
 mod repair_pads;
+mod rtcp_pad;
 
 use repair_pads::RepairSink;
 
@@ -34,6 +35,8 @@ impl DecoderClass {
 pub struct FecDecoder {
     /// The `fec_%u` pads.
     repair_sinks: Vec<RepairSink>,
+    /// `rtcp_src` has had its first events.
+    rtcp_started: bool,
     /// The clash of payload types that was last reported.
     clash: Option<SettingError>,
 }

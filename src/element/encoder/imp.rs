@@ -31,6 +31,9 @@ impl FecBaseImpl for FecEncoder {
             ("repair-bytes", stats.repair_bytes),
             ("unprotected", stats.unprotected),
             ("evicted", stats.evicted),
+            ("answers", stats.answers),
+            ("rtt", stats.rtt),
+            ("malformed", stats.malformed),
         ]
     }
 
@@ -180,6 +183,10 @@ impl FecBaseImpl for FecEncoder {
     fn queue_output(state: &mut State<Self>, output: Output<gst::Buffer>) {
         match output {
             Output::Repair { pad, packet, time } => state.queue_repair(pad, packet, time),
+            Output::LinkFull { bitrate } => {
+                let full = gst::Structure::builder("rtpfec-link-full").field("bitrate", bitrate);
+                state.notices.push(Notice::Message(full.build()));
+            }
             Output::ByteOverheadChanged => state.notices.push(Notice::Changed("overhead-bytes")),
             Output::OverheadChanged => state.notices.push(Notice::Changed("overhead")),
             _ => {}
@@ -223,8 +230,9 @@ impl FecBaseImpl for FecEncoder {
 impl FecBase<'_, FecEncoder> {
     fn chain_rtcp(self, input: Input) -> FlowResult {
         let mut state = self.lock();
+        let clock = state.timer.now();
         let endpoint = state.endpoint.as_mut().ok_or(gst::FlowError::Flushing)?;
-        input.for_each(|buffer| buffer.read(|bytes| endpoint.handle_rtcp(&bytes.whole())));
+        input.for_each(|buffer| buffer.read(|bytes| endpoint.handle_rtcp(&bytes.whole(), clock)));
         // What becomes of the media is no concern of the RTCP session.
         let _ = self.unlock_and_send(state, Caller::Other, SrcId::Flow(0));
         Ok(gst::FlowSuccess::Ok)

@@ -5,6 +5,7 @@ mod preroll;
 mod properties;
 mod repair_pads;
 
+pub use properties::retransmit;
 use repair_pads::RepairSrc;
 
 use crate::codec::Scheme;

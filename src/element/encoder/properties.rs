@@ -90,6 +90,16 @@ pub fn all(class: &EncoderClass) -> Vec<ParamSpec> {
     ]
 }
 
+/// For the encoders whose format can answer.
+pub fn retransmit() -> ParamSpec {
+    flag(
+        "retransmit",
+        "Retransmit",
+        "Answer what rtcp_sink or a retransmission event asks for, in the repair flow; keeps a second of media",
+        false,
+    )
+}
+
 impl Settings {
     pub fn rate(&self) -> Result<RateConfig, SettingError> {
         let percentage = |name| self.number(name, 0..=100);

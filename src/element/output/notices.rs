@@ -15,6 +15,8 @@ pub enum Notice {
     /// The input has to wait for room in a queue.
     QueueFull,
     Report(Report),
+    /// For an element message.
+    Message(gst::Structure),
     /// A property has a new value.
     Changed(&'static str),
 }
@@ -37,6 +39,11 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
                 warn(self.obj, gst::StreamError::Failed, &text);
             }
             Notice::Report(report) => report.publish(self.obj, &self.fields.report_file),
+            Notice::Message(structure) => {
+                _ = self
+                    .obj
+                    .post_message(gst::message::Element::builder(structure).src(self.obj).build());
+            }
             Notice::Changed(property) => self.obj.notify(property),
         }
         Ok(gst::FlowSuccess::Ok)

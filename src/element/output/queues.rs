@@ -14,6 +14,8 @@ pub enum SrcId {
     Flow(u8),
     /// An encoder's `fec_%u`.
     Repair(u32),
+    /// A decoder's `rtcp_src`.
+    Rtcp,
 }
 
 pub enum Item {

@@ -35,6 +35,8 @@ pub struct Settings {
     pub repair_pads: usize,
     /// The encoders upstream of this one.
     pub rank: u8,
+    /// The SSRC of a decoder's reports, while it has `rtcp_src`.
+    pub reporter: Option<u32>,
     /// Those beyond flow 0.
     pub extra_flows: usize,
 }
@@ -47,6 +49,7 @@ impl Settings {
             signalled: Signalled::default(),
             repair_pads: 0,
             rank: 0,
+            reporter: None,
             extra_flows: 0,
         }
     }

@@ -20,7 +20,6 @@ use sliding::SlidingParity;
 
 use super::rules::ParityRules;
 use super::{EncoderConfig, Signalling, Top};
-use crate::codec::Scheme;
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::report::Grid;
@@ -29,6 +28,10 @@ use crate::codec::send::{
     Batch, Code, EncodeContext, Grouping, Kept, Profile, Reach, Sharing, Source, Step,
 };
 use crate::codec::time::Nanos;
+use crate::codec::{Scheme, limits};
+
+/// The most that a format adds to the packets of one stream.
+const MAX_HEADERS: usize = 32;
 
 impl EncoderConfig {
     pub(in crate::codec) fn profile(&self) -> Profile {
@@ -125,6 +128,10 @@ impl Encoder {
 impl<P: Packet> Code<P> for Encoder {
     fn admit(&mut self, source: &Source, out: &mut EncodeContext<P>) -> Result<Grouping, Warning> {
         self.packetizer.prepare(source, out);
+        let is_whole = self.config.code.levels().last().is_none_or(|level| level.end == usize::MAX);
+        if is_whole && source.length + MAX_HEADERS >= limits::DATAGRAM {
+            return Err(Warning::Unprotected(packetizer::TOO_LONG));
+        }
         // A block that is open ends as it began.
         if !out.has_budget() || self.block.as_ref().is_some_and(|block| !block.is_at_boundary()) {
             return Ok(Grouping::Pattern);

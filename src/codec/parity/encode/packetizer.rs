@@ -15,6 +15,8 @@ use crate::codec::rtp::{self, FIXED_LENGTH, FixedHeader, Header};
 use crate::codec::send::{Departure, EncodeContext, Kept, Origin, Source, Unsent, complete_header};
 use crate::codec::time::Nanos;
 
+pub const TOO_LONG: &str = "their repair packet would not fit a datagram; use smaller packets";
+
 /// Redundant blocks are spread over at most this many media packets.
 const BLOCK_SPREAD: usize = 8;
 
@@ -111,10 +113,7 @@ impl RepairPacketizer {
         let row = matches!(written.kind, GroupKind::Row { .. });
         match self.config.carriage {
             _ if written.bytes.len() >= limits::DATAGRAM => {
-                out.leave_out(
-                    written.protects,
-                    "their repair packet would not fit a datagram; use smaller packets",
-                );
+                out.leave_out(written.protects, TOO_LONG);
             }
             Carriage::Red { .. } if written.bytes.len() - FIXED_LENGTH > red::MAX_BLOCK => {
                 let why = "a RED block holds 1023 bytes; use smaller packets, or levels=1000:N";
