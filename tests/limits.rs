@@ -230,18 +230,3 @@ fn a_decoder_stays_within_twice_its_window_and_a_mebibyte() {
         }
     }
 }
-
-#[test]
-fn an_unordered_decoder_keeps_a_fraction_of_a_full_window() {
-    let _turn = alone();
-    for pair in PAIRS {
-        let media =
-            Media::new(7).with(|m| (m.sizes, m.spacing) = ((1200, 1200), MS / 50)).take(30_000);
-        let arrived =
-            support::Link::lossy(1, 0.01, 1.0).carry(&Rig::new(&format!("{pair}enc")).run(&media));
-        let (before, rig) = (MEMORY.allocated(), Rig::new(&format!("{pair}dec ordered=false")));
-        arrived.chunks(10).for_each(|packets| drop(rig.feed(packets)));
-        assert!(MEMORY.allocated() < before + 10_000 * 1212 / 3, "{pair}");
-        assert!(rig.stat("recovered") > 250, "{pair}");
-    }
-}

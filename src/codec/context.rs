@@ -3,15 +3,13 @@
 use std::collections::VecDeque;
 use std::fmt;
 
+use super::Config;
 use super::log::Logger;
 use super::output::{Loss, Output, RepairPad, Stats, Warning};
 use super::packet::Packet;
-use super::receive::{Arrivals, SsrcMix};
-use super::report::StreamReport;
-use super::rtp::{PacketName, extensions};
+use super::rtp::PacketName;
 use super::time::{Nanos, Timeline};
 use super::timing::{Timer, Timers, Timing};
-use super::{Config, Scheme};
 
 /// Where a packet came in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +18,16 @@ pub enum InputPad {
     Media(u8),
     /// This repair pad.
     Repair(u32),
+}
+
+impl InputPad {
+    /// The number of a repair pad.
+    pub fn repair(self) -> Option<u32> {
+        match self {
+            Self::Media(_) => None,
+            Self::Repair(number) => Some(number),
+        }
+    }
 }
 
 impl fmt::Display for InputPad {
@@ -43,12 +51,14 @@ pub struct Arrival {
     /// The packet does not start a key frame.
     pub delta: bool,
     pub non_droppable: bool,
+    /// It came by retransmission.
+    pub resent: bool,
 }
 
 impl Arrival {
     /// A packet with no flags.
     pub fn new(pad: InputPad, time: Option<Nanos>) -> Self {
-        Self { pad, time, clock: None, delta: false, non_droppable: false }
+        Self { pad, time, clock: None, delta: false, non_droppable: false, resent: false }
     }
 }
 
@@ -76,47 +86,6 @@ pub trait Role<P> {
     fn untimed_step(&self, _: &Context<P>) -> Nanos {
         0
     }
-
-    fn streams(&self) -> Vec<StreamReport>;
-}
-
-/// An encoder or a decoder. It learns the time from, and leaves its results in, the [`Context`].
-pub trait Codec<P>: Send {
-    fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>);
-
-    /// Does what is due, and asks again for every wake-up that it still needs.
-    fn handle_timeout(&mut self, cx: &mut Context<P>);
-
-    /// Emits all that waits.
-    fn drain(&mut self, cx: &mut Context<P>);
-
-    /// Takes new settings, or returns false if it has to be replaced for them.
-    fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool;
-
-    /// The time that a packet stands for where neither timestamps nor a clock tell. An encoder
-    /// needs none, since its blocks are bounded by their packet counts.
-    fn untimed_step(&self, _: &Context<P>) -> Nanos {
-        0
-    }
-
-    /// Returns true if the request needs to go no further.
-    fn handle_retransmission_request(
-        &mut self,
-        _: Option<u32>,
-        _: u16,
-        _: &mut Context<P>,
-    ) -> bool {
-        false
-    }
-
-    fn arrivals(&self, _: &Context<P>) -> Vec<Arrivals> {
-        Vec::new()
-    }
-
-    /// Whether a decoder has received or recovered this packet.
-    fn has(&self, _ssrc: Option<u32>, _seq: u16) -> bool {
-        false
-    }
 }
 
 pub struct Context<P> {
@@ -128,18 +97,6 @@ pub struct Context<P> {
     pub timing: Timing,
     pub timers: Timers,
     pub stats: Stats,
-    /// The cost of what a decoder's windows hold.
-    pub held: usize,
-    /// The most sequence numbers that one repair packet has spanned.
-    pub widest_span: usize,
-    /// When the oldest equation came that still waits.
-    pub oldest_equation: Option<Nanos>,
-    /// A repair packet has covered packets that had left the window. The sender's is longer, then.
-    pub repair_reaches_far: bool,
-    /// The ids of the header extensions that may be unset in a rebuilt packet.
-    pub late_stamped: Vec<u8>,
-    /// The SSRCs that a decoder has had on `sink`.
-    pub ssrcs: SsrcMix,
     pub(super) logger: Logger,
     pub(super) timeline: Timeline,
     /// The clock has taken over from timestamps that stood still, as over RTSP's TCP. Until this time
@@ -147,6 +104,8 @@ pub struct Context<P> {
     pub(super) ages_unsure_until: Nanos,
     pub(super) outputs: VecDeque<Output<P>>,
     warned: Vec<Warning>,
+    /// Mismatches that wait for a window, in case the format that fits can be named by then.
+    suspicions: Vec<Warning>,
 }
 
 impl<P> Context<P> {
@@ -157,18 +116,13 @@ impl<P> Context<P> {
             timing: Timing { window },
             timers: Timers::default(),
             stats: Stats::default(),
-            held: 0,
-            widest_span: 0,
-            late_stamped: Vec::new(),
             clock: None,
-            oldest_equation: None,
-            repair_reaches_far: false,
             ages_unsure_until: 0,
-            ssrcs: SsrcMix::default(),
             logger: Logger::default(),
             timeline: Timeline::default(),
             outputs: VecDeque::new(),
             warned: Vec::new(),
+            suspicions: Vec::new(),
         }
     }
 
@@ -219,16 +173,37 @@ impl<P> Context<P> {
     }
 
     pub fn has_warned(&self, of: impl Fn(&Warning) -> bool) -> bool {
-        self.warned.iter().any(of)
+        self.warned.iter().chain(&self.suspicions).any(of)
     }
 
     /// Emits a warning, unless its cause has been reported.
     pub fn warn(&mut self, warning: Warning) {
-        let is_unsure = warning == Warning::WindowTooShort && self.now < self.ages_unsure_until;
-        if !is_unsure && !self.has_warned(|earlier| warning.repeats(earlier)) {
-            self.warned.push(warning.clone());
-            self.outputs.push_back(Output::Warning(warning));
+        let is_unsure =
+            matches!(warning, Warning::WindowTooShort(_)) && self.now < self.ages_unsure_until;
+        if is_unsure || self.has_warned(|earlier| warning.repeats(earlier)) {
+            return;
         }
+        match warning {
+            Warning::Mismatch(_) => {
+                self.wake_at(Timer::Suspicion, self.now + self.timing.window);
+                return self.suspicions.push(warning);
+            }
+            Warning::OtherFormat(_) => self.suspicions.clear(),
+            _ => {}
+        }
+        self.post(warning);
+    }
+
+    /// Emits the warnings that have waited.
+    pub(super) fn voice_suspicions(&mut self) {
+        for warning in std::mem::take(&mut self.suspicions) {
+            self.post(warning);
+        }
+    }
+
+    fn post(&mut self, warning: Warning) {
+        self.warned.push(warning.clone());
+        self.outputs.push_back(Output::Warning(warning));
     }
 }
 
@@ -245,8 +220,7 @@ impl<P: Packet> Context<P> {
     }
 
     /// Emits a packet that was missing from the codec's time `since`.
-    pub fn emit_recovered(&mut self, flow: u8, mut packet: P, since: Nanos, partial: bool) {
-        extensions::drop_unset_times(&mut packet, &self.late_stamped);
+    pub fn emit_recovered(&mut self, flow: u8, packet: P, since: Nanos, partial: bool) {
         log_packet!(self, "Out, rebuilt: {}", PacketName::of(&packet));
         let time = self.timeline.to_stamp(Some(flow), since);
         self.outputs.push_back(Output::Recovered { flow, packet, time, partial });

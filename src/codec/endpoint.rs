@@ -7,7 +7,7 @@ use super::log::Logger;
 use super::math::kernel::Kernel;
 use super::output::{Output, Stats};
 use super::packet::Packet;
-use super::receive::{Arrivals, Feedback, ReceivingEnd};
+use super::receive::{Arrivals, Feedback, Inlet};
 use super::report::StreamReport;
 use super::rtp::PacketName;
 use super::send::{Overhead, Sender};
@@ -16,7 +16,7 @@ use super::timing::{Timer, Timers, Timing};
 
 enum End<P> {
     Sender(Box<Sender<P>>),
-    Receiver(Box<ReceivingEnd<P>>),
+    Receiver(Box<Inlet<P>>),
 }
 
 impl<P: Packet> End<P> {
@@ -44,9 +44,9 @@ pub struct Endpoint<P> {
 impl<P: Packet> Endpoint<P> {
     pub fn new(config: Config) -> Self {
         let mut cx = Context::new(config.window);
-        let end = match config.scheme.is_encoder() {
-            true => End::Sender(Box::new(Sender::new(&config, &mut cx))),
-            false => End::Receiver(Box::new(ReceivingEnd::new(&config))),
+        let end = match config.decoder() {
+            Some(decoder) => End::Receiver(Box::new(Inlet::new(&config, decoder))),
+            None => End::Sender(Box::new(Sender::new(&config, &mut cx))),
         };
         cx.outputs.clear();
         let feedback = config.reporter.map(|ssrc| Feedback::new(ssrc, &cx));
@@ -150,8 +150,8 @@ impl<P: Packet> Endpoint<P> {
             trace!(self.cx, "Timer {timer:?} at {} ns", self.cx.now);
             match (timer, &mut self.feedback, &self.end) {
                 (Timer::Feedback, Some(feedback), End::Receiver(receiver)) => {
-                    let has = |ssrc, seq| receiver.has(Some(ssrc), seq);
-                    feedback.report(&receiver.arrivals(&self.cx), has, &mut self.cx);
+                    let has = |ssrc, seq| receiver.decoder.has(Some(ssrc), seq);
+                    feedback.report(&receiver.decoder.arrivals(&self.cx), has, &mut self.cx);
                 }
                 _ => self.end.role().handle_timeout(timer, &mut self.cx),
             }
@@ -209,8 +209,8 @@ impl<P: Packet> Endpoint<P> {
 
     /// Forgets all packets. Counters and an encoder's sequence numbers go on.
     pub fn handle_flush(&mut self) {
-        self.end.role().flush(&mut self.cx);
         self.cx.outputs.clear();
+        self.end.role().flush(&mut self.cx);
         (self.cx.timers, self.next_stats) = (Timers::default(), None);
         self.cx.timeline.restart();
     }
@@ -243,7 +243,7 @@ impl<P: Packet> Endpoint<P> {
     pub fn handle_retransmission_request(&mut self, ssrc: Option<u32>, seq: u16) -> bool {
         match &mut self.end {
             End::Sender(sender) => sender.resend(ssrc, seq, &mut self.cx),
-            End::Receiver(receiver) => receiver.can_do_without(ssrc, seq, &mut self.cx),
+            End::Receiver(receiver) => receiver.decoder.can_do_without(ssrc, seq, &self.cx),
         }
     }
 
@@ -265,14 +265,14 @@ impl<P: Packet> Endpoint<P> {
 
     /// Whether a decoder has received or recovered this packet.
     pub fn has(&self, ssrc: Option<u32>, seq: u16) -> bool {
-        matches!(&self.end, End::Receiver(receiver) if receiver.has(ssrc, seq))
+        matches!(&self.end, End::Receiver(receiver) if receiver.decoder.has(ssrc, seq))
     }
 
     /// What a decoder has had of each live stream, and what it still lacks.
     pub fn arrivals(&self) -> Vec<Arrivals> {
         match &self.end {
             End::Sender(_) => Vec::new(),
-            End::Receiver(receiver) => receiver.arrivals(&self.cx),
+            End::Receiver(receiver) => receiver.decoder.arrivals(&self.cx),
         }
     }
 
@@ -285,14 +285,17 @@ impl<P: Packet> Endpoint<P> {
     }
 
     pub fn stats(&self) -> Stats {
-        self.cx.stats
+        match &self.end {
+            End::Sender(_) => self.cx.stats,
+            End::Receiver(receiver) => receiver.stats(&self.cx),
+        }
     }
 
     /// Each stream that it follows, by SSRC.
     pub fn streams(&self) -> Vec<StreamReport> {
         match &self.end {
             End::Sender(sender) => sender.streams(),
-            End::Receiver(receiver) => receiver.streams(),
+            End::Receiver(receiver) => receiver.streams(&self.cx),
         }
     }
 }

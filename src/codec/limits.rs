@@ -11,6 +11,12 @@ pub const STREAM_QUIET: Nanos = SECOND;
 /// How long a quiet stream is remembered.
 pub const STREAM_IDLE: Nanos = 10 * SECOND;
 
+/// How long a receiver keeps the last number and timestamp of a quiet stream, to count an outage.
+pub const STREAM_MEMORY: Nanos = 600 * SECOND;
+
+/// Runs of numbers that one SSRC can have at once, as its sender restarts. The oldest makes room.
+pub const RUNS: usize = 4;
+
 /// Sequence numbers in one stream's window: two matrices of 255 by 255.
 pub const WINDOW_SLOTS: usize = 1 << 17;
 
@@ -55,6 +61,11 @@ pub const TERMS_AT_ONCE: usize = 1 << 22;
 /// The packets in an overlapping Raptor block. A packet costs in proportion to it. The parity
 /// formats' masks end at about the same length.
 pub const RAPTOR_REACH: usize = 110;
+
+/// For how many retentions an equation is kept. Its own packets are given up after one, but where
+/// repair overlaps, solving for them late frees the later equations that lack them too.
+pub const EQUATION_LIFE: Nanos = 3;
+
 /// Packets that a decoder keeps beyond their time while equations may need them. They stay for three
 /// retentions more, or for `EXTRA_TIME` if that is longer.
 pub const EXTRA_PACKETS: usize = 384;

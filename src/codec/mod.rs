@@ -24,7 +24,6 @@ pub(crate) mod sync;
 pub mod time;
 mod timing;
 
-use context::Codec;
 pub use context::{Arrival, InputPad};
 pub use endpoint::Endpoint;
 pub use output::{Loss, Output, RepairPad, Stats, Warning};
@@ -42,6 +41,8 @@ pub struct Config {
     pub ssrc_groups: Vec<(u32, u32)>,
     /// Decoders only: the SSRC under which to emit [`Output::Rtcp`], if at all.
     pub reporter: Option<u32>,
+    /// Decoders only: it is a fault if no repair comes.
+    pub expects_repair: bool,
     /// How often to emit [`Output::StatsDue`].
     pub stats_interval: Option<time::Nanos>,
 }
@@ -54,7 +55,19 @@ impl Config {
             rate: send::RateConfig::default(),
             ssrc_groups: Vec::new(),
             reporter: None,
+            expects_repair: true,
             stats_interval: None,
+        }
+    }
+
+    /// `None` for an encoder.
+    fn decoder<P: Packet>(&self) -> Option<Box<dyn receive::Decoder<P>>> {
+        match &self.scheme {
+            Scheme::ParityDecoder(config) => {
+                Some(Box::new(receive::Receiver::new(parity::Decoder::new(config.clone()), self)))
+            }
+            Scheme::RaptorDecoder(config) => Some(raptor::decoder(config.clone(), self)),
+            Scheme::ParityEncoder(_) | Scheme::RaptorEncoder(_) => None,
         }
     }
 }
@@ -68,14 +81,6 @@ pub enum Scheme {
 }
 
 impl Scheme {
-    fn build<P: Packet>(&self) -> Box<dyn Codec<P>> {
-        match self {
-            Self::ParityDecoder(config) => Box::new(parity::Decoder::new(config.clone())),
-            Self::RaptorDecoder(config) => raptor::decoder(config.clone()),
-            Self::ParityEncoder(_) | Self::RaptorEncoder(_) => unreachable!("only receivers ask"),
-        }
-    }
-
     fn is_encoder(&self) -> bool {
         matches!(self, Self::ParityEncoder(_) | Self::RaptorEncoder(_))
     }
@@ -120,4 +125,20 @@ impl Scheme {
             Self::ParityDecoder(_) | Self::RaptorDecoder(_) => unreachable!("only senders ask"),
         }
     }
+}
+
+/// The formats in which a repair packet for the stream `ssrc` adds up with the `head`s of its media, each
+/// with the decoder that reads it.
+fn formats_that_fit(
+    packet: &[u8],
+    ssrc: u32,
+    head: impl Fn(rtp::PacketId) -> Option<rtp::RecoveryFields>,
+) -> Vec<(&'static str, String)> {
+    let parity = parity::formats_that_fit(packet, ssrc, &head).map(|format| {
+        let element = if format.is_flexfec() { "flexfecdec" } else { "ulpfecdec" };
+        (format.nick(), format!("{element} format={}", format.nick()))
+    });
+    let raptor = raptor::format_that_fits(packet, ssrc, &head)
+        .map(|nick| (nick, if nick == "rtpfec" { "rtpfecdec" } else { "raptorfecdec" }.into()));
+    parity.chain(raptor).collect()
 }

@@ -1,6 +1,7 @@
 //! What a codec gives back: packets, counters and warnings.
 
-use super::time::Nanos;
+use super::report::Histogram;
+use super::time::{MILLISECOND, Nanos};
 
 /// The `fec_%u` pad on which a repair packet leaves an encoder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,6 +87,28 @@ pub struct Stats {
     pub late: u64,
     /// Packets, gaps and streams let go early because of a limit.
     pub evicted: u64,
+    /// Packets that the link lost, mended or not, and the most media packets in a row.
+    pub lost: u64,
+    pub repair_lost: u64,
+    pub longest_burst: u64,
+    pub restarts: u64,
+    /// The window that would have let all repair be used.
+    pub needed_window: Nanos,
+    /// Rebuilt packets that failed their check.
+    pub refused: u64,
+}
+
+impl Stats {
+    /// The count of media packets dropped as duplicates, or else as late.
+    pub(super) fn dropped(&mut self, as_duplicates: bool) -> &mut u64 {
+        if as_duplicates { &mut self.duplicates } else { &mut self.late }
+    }
+
+    /// Adds runs of media packets that the link has lost.
+    pub(super) fn count_bursts(&mut self, bursts: &Histogram) {
+        self.lost += bursts.sum;
+        self.longest_burst = self.longest_burst.max(bursts.max);
+    }
 }
 
 /// Something that the user should hear of. Each cause is reported once.
@@ -104,10 +127,32 @@ pub enum Warning {
     )]
     NoRepair(Vec<u8>),
     #[error(
-        "Repair packets come after their media has left the window: raise repair-window until \
-         it spans a whole block, or two matrices of SMPTE 2022-1 or RFC 6015"
+        "Repair packets come after their media has left the window: raise repair-window to {0} ms or \
+         more. The counter needed-window follows what is needed"
     )]
-    WindowTooShort,
+    WindowTooShort(u64),
+    #[error("Repair packets are of no use: they have another format, which {0} reads")]
+    OtherFormat(String),
+    #[error(
+        "The sender has changed which header extensions get their values after the encoder, so a few \
+         rebuilt packets may have been wrong: set zero-extensions to their ids at both ends"
+    )]
+    Restamped,
+    #[error(
+        "Most rebuilt packets fail their check and are not emitted: something changes the packets \
+         between encoder and decoder. If that is a header extension, set zero-extensions to its id at both ends"
+    )]
+    Refused,
+    #[error(
+        "The sender gives one sequence number to two packets. This format cannot tell them apart, so \
+         fewer losses are mended; rtpfecenc and rtpfecdec can"
+    )]
+    NumbersReused,
+    #[error(
+        "Packets are lost while a queue delays them by up to {ms} ms, so the link is full, and repair \
+         cannot help: lower the bitrate. Media and repair together have lately had {kbits} kbit/s"
+    )]
+    Queued { ms: u64, kbits: u64 },
     #[error(
         "Packets are being lost, and no repair packet reaches this decoder. It belongs straight behind \
          the network source, ahead of any jitterbuffer; around rtspsrc, sdpdemux, rtpbin or webrtcbin, \
@@ -159,9 +204,22 @@ pub enum Warning {
 }
 
 impl Warning {
+    pub(super) const MALFORMED: Self =
+        Self::Mismatch("they do not have the layout of this format; check format, carriage and pt");
+
+    /// Names a round figure that is a little more than was `needed`.
+    pub(super) fn window_too_short(needed: Nanos) -> Self {
+        Self::WindowTooShort((needed / MILLISECOND + 1).next_multiple_of(10))
+    }
+
     /// Whether two warnings have one cause. The numbers that they quote do not count.
     pub(super) fn repeats(&self, other: &Self) -> bool {
         match self {
+            Self::Mismatch(_) | Self::WindowTooShort(_)
+                if matches!(other, Self::OtherFormat(_)) =>
+            {
+                true
+            }
             Self::Mismatch(_) | Self::Limit(_) | Self::Unprotected(_) => self == other,
             _ => std::mem::discriminant(self) == std::mem::discriminant(other),
         }

@@ -49,6 +49,19 @@ pub struct Reception {
     pub spare_repair: u64,
 }
 
+impl Reception {
+    /// Adds the counts of another run of the stream.
+    pub fn merge(&mut self, other: &Self) {
+        self.lost += other.lost;
+        self.recovered += other.recovered;
+        self.unrecovered += other.unrecovered;
+        self.bursts.merge(&other.bursts);
+        self.repair_delay.merge(&other.repair_delay);
+        self.needed_window = self.needed_window.max(other.needed_window);
+        self.spare_repair += other.spare_repair;
+    }
+}
+
 /// Values counted by their power of two.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Histogram {
@@ -63,6 +76,16 @@ impl Histogram {
         self.counts[(power as usize).min(self.counts.len() - 1)] += 1;
         self.sum = self.sum.saturating_add(value);
         self.max = self.max.max(value);
+    }
+
+    pub fn extend(&mut self, values: impl IntoIterator<Item = u64>) {
+        values.into_iter().for_each(|value| self.add(value));
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.counts.iter_mut().zip(other.counts).for_each(|(count, more)| *count += more);
+        self.sum = self.sum.saturating_add(other.sum);
+        self.max = self.max.max(other.max);
     }
 
     pub fn count(&self) -> u64 {

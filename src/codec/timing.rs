@@ -65,6 +65,10 @@ pub enum Timer {
     Release,
     /// A repair packet that came before its media is due.
     EarlyRepair,
+    /// A header extension has been doubted for long enough.
+    Doubt,
+    /// A warning has waited long enough for a better one.
+    Suspicion,
     /// A receiver's next report is due.
     Feedback,
     /// Packets, equations or streams are old enough to forget.
@@ -73,13 +77,15 @@ pub enum Timer {
 
 impl Timer {
     /// Those that are due at once fire in this order.
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 9] = [
         Self::Close,
         Self::Pace,
         Self::Answer,
         Self::EarlyRepair,
+        Self::Doubt,
         Self::Release,
         Self::Feedback,
+        Self::Suspicion,
         Self::Expire,
     ];
 }

@@ -92,12 +92,13 @@ fn a_repair_flow_whose_ssrc_collides_takes_another() {
         sent.extend(encoder.feed(&sender.take(50)));
         assert!(repair(&sent).iter().all(|packet| packet.ssrc() == old));
         collide(old);
-        let mut later = encoder.run(&sender.take(100));
+        let later = encoder.run(&sender.take(100));
         let flows: HashSet<_> = repair(&later).iter().map(|packet| packet.ssrc()).collect();
         assert!(flows.len() == 1 && !flows.contains(&old), "{pair} {more}");
 
-        later.retain(|packet| packet.pt() != 96 || packet.seq() != 1150);
-        assert_eq!(Rig::new(&format!("{pair}dec")).run(&later).len(), 100, "{pair} {more}");
+        sent.extend(later);
+        sent.retain(|packet| packet.pt() != 96 || packet.seq() != 1150);
+        assert_eq!(Rig::new(&format!("{pair}dec")).run(&sent).len(), 200, "{pair} {more}");
     }
 }
 

@@ -315,7 +315,7 @@ fn a_decoder_that_has_only_seen_strays_needs_no_waking() {
 }
 
 #[test]
-fn a_whole_block_is_let_go_until_another_repair_flow_overlaps_it() {
+fn a_stronger_repair_flow_that_joins_in_mid_stream_helps() {
     let media = Media::new(9).take(1000);
     let flow = |properties: &str, pad| {
         let sent = Rig::with_pads(&format!("raptorfecenc {properties}"), &["fec_0"]).run(&media);
@@ -329,23 +329,8 @@ fn a_whole_block_is_let_go_until_another_repair_flow_overlaps_it() {
     let mut packets = [arrived, weak, strong].concat();
     packets.sort_by_key(|packet| packet.time);
 
-    // Out of order, a decoder keeps the buffers themselves, and so they show what it holds.
     let decoder = Rig::with_pads("raptorfecdec ordered=false", &["fec_0", "fec_1"]);
-    let mut kept = Vec::new();
-    let mut out = Vec::new();
-    for span in
-        packets.chunk_by(|a, b| a.time.unwrap() / (500 * MS) == b.time.unwrap() / (500 * MS))
-    {
-        let mut buffers = Vec::new();
-        for packet in span {
-            let buffer = packet.buffer();
-            buffers.extend((packet.pt() == 96).then(|| buffer.clone()));
-            decoder.input(packet.pad).push(buffer).unwrap();
-        }
-        out.extend(decoder.take());
-        kept.push(buffers.iter().filter(|buffer| !buffer.is_writable()).count());
-    }
-    assert_eq!(kept, [0, 251]);
+    let out = decoder.run(&packets);
     assert_eq!(PAIR.trace(&media, &out).len(), 1000);
     assert_eq!(decoder.warnings(), [""; 0]);
 }

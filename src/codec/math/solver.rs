@@ -41,15 +41,8 @@ impl Solver {
         if rank == unknowns {
             return false;
         }
-        self.incoming.reset(1, 2 * unknowns);
-        fill(&mut self.incoming.row_mut(0)[..unknowns]);
+        self.reduce(fill);
         self.incoming.row_mut(0)[unknowns + rank] = 1;
-        for (row, &pivot) in self.pivots.iter().enumerate() {
-            let factor = self.incoming.row(0)[pivot];
-            if factor != 0 {
-                self.incoming.mul_add(0, &[factor], self.rows.row(row));
-            }
-        }
         let reduced = self.incoming.row(0);
         let Some(pivot) = reduced[..unknowns].iter().position(|&c| c != 0) else {
             return false;
@@ -63,6 +56,29 @@ impl Solver {
         self.rows.mul_add(0, &self.factors, self.incoming.row(0));
         self.pivots.push(pivot);
         true
+    }
+
+    /// The weights of the accepted equations whose sum is this one, which follows from them.
+    pub fn dependence(&mut self, fill: impl FnOnce(&mut [u8])) -> &[u8] {
+        self.reduce(fill);
+        &self.incoming.row(0)[self.unknowns..][..self.rank()]
+    }
+
+    /// Takes the accepted equations out of a new one.
+    fn reduce(&mut self, fill: impl FnOnce(&mut [u8])) {
+        self.incoming.reset(1, 2 * self.unknowns);
+        fill(&mut self.incoming.row_mut(0)[..self.unknowns]);
+        for (row, &pivot) in self.pivots.iter().enumerate() {
+            let factor = self.incoming.row(0)[pivot];
+            if factor != 0 {
+                self.incoming.mul_add(0, &[factor], self.rows.row(row));
+            }
+        }
+    }
+
+    /// The unknowns that would be determined if all the others were known. They are the first that will do.
+    pub fn pivots(&self) -> &[usize] {
+        &self.pivots
     }
 
     /// Each determined unknown, with its weights over the accepted equations in their order.

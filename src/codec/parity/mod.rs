@@ -14,7 +14,7 @@ pub mod wire;
 use std::sync::Arc;
 
 pub use code::{Code, Top};
-pub(super) use decode::Decoder;
+pub(super) use decode::{Decoder, formats_that_fit};
 pub(super) use encode::Encoder;
 
 pub use text::TextError;

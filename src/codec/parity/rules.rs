@@ -30,10 +30,6 @@ impl<'a> ParityRules<'a> {
         }
     }
 
-    pub fn with(self, zeroed: &'a ZeroedExtensions) -> Self {
-        Self { zeroed: Some(zeroed).filter(|zeroed| !zeroed.is_empty()), ..self }
-    }
-
     pub fn head(self, header: &Header) -> RecoveryFields {
         match self.bare {
             true => RecoveryFields::new(

@@ -17,6 +17,7 @@
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use crate::codec::math::gf256;
 use crate::codec::packet::Bytes;
 use crate::codec::rtp::{EXTENSION, FixedHeader, extensions};
 
@@ -39,6 +40,11 @@ pub fn of(packet: &[u8]) -> Check {
     elements.into_iter().for_each(|element| blanked[element.value].fill(0));
     let body = xxh3_64_with_seed(&xxh3_64(rest).to_be_bytes(), xxh3_64(&blanked));
     (body << 24 | xxh3_64(header) >> 40).to_be_bytes()
+}
+
+/// Adds `factor` times `term` to `sum`.
+pub fn add(sum: &mut Check, factor: u8, term: Check) {
+    sum.iter_mut().zip(term).for_each(|(to, from)| *to ^= gf256::product(factor, from));
 }
 
 /// The header extension of a repair packet whose sources' hashes combine to `sum`.

@@ -13,11 +13,13 @@ mod payload_id;
 
 pub use code::fountain::Fountain;
 pub use code::symbols::{Path, PlainBlock};
+pub(super) use decode::sequenced::format_that_fits;
 pub(super) use encode::Encoder;
 pub use parameters::{Parameters, PayloadId};
 
-use super::context::Codec;
+use super::Config;
 use super::packet::Packet;
+use super::receive::{Decoder, Receiver};
 use super::rtp::PayloadTypes;
 use super::rtp::extensions::{ExtensionConfig, ZeroedExtensions};
 use super::send::FlowConfig;
@@ -51,9 +53,9 @@ pub struct DecoderConfig {
     pub extensions: ExtensionConfig,
 }
 
-pub(super) fn decoder<P: Packet>(config: DecoderConfig) -> Box<dyn Codec<P>> {
+pub(super) fn decoder<P: Packet>(config: DecoderConfig, general: &Config) -> Box<dyn Decoder<P>> {
     match config.parameters.is_sequenced() {
-        true => Box::new(decode::sequenced::Decoder::new(config)),
-        false => Box::new(decode::flows::Decoder::new(config)),
+        true => Box::new(Receiver::new(decode::sequenced::Decoder::new(config), general)),
+        false => Box::new(decode::flows::Decoder::new(config, general)),
     }
 }

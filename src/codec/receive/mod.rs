@@ -1,41 +1,45 @@
-//! What all decoders share: the packet window, release in order, the RTP streams with their gaps
-//! and restarts, and the store of equations.
+//! The receiving end.
+//!
+//! The [`Receiver`] keeps media packets in `streams`, turns repair packets into `equations` with the
+//! help of a [`Code`], and solves those for the packets that are missing. `release` says when a packet
+//! leaves and when a gap is given up.
 
-mod classify;
-mod elimination;
-mod end;
+mod code;
+mod diagnosis;
 mod equations;
 mod feedback;
-mod holes;
-mod missing_repair;
+mod inlet;
+mod ledger;
 mod owner;
 mod receiver;
 mod release;
-mod replay;
+mod repeats;
 mod ssrc_mix;
 mod stamping;
-mod stream;
 mod streams;
-mod sweep;
 mod window;
 
-pub(super) use classify::PacketClass;
-pub(super) use elimination::{Eliminator, Recipe, System};
-pub(super) use end::ReceivingEnd;
-pub(super) use equations::{Equation, EquationId, EquationStore, Unknown};
-pub(super) use missing_repair::MissingRepairDetector;
+pub(super) use code::{
+    Code, Combination, Content, Intake, Media, Placing, Prefix, Rebuilt, Sum, Unusable, Verified,
+};
+pub(super) use diagnosis::Diagnosis;
+pub(super) use feedback::Feedback;
+pub(super) use inlet::{Decoder, Inlet};
+pub(super) use ledger::{Tallies, Tally};
 pub(super) use owner::Claim;
 pub(super) use receiver::{Receiver, untimed_step};
 pub(super) use release::{MAX_LOSS_EVENTS, Next, Release, Start};
-pub(super) use replay::ReplayDetector;
+pub(super) use repeats::ReplayDetector;
 pub(super) use ssrc_mix::SsrcMix;
-pub(super) use stamping::{Exposure, StampLearner};
-pub(super) use stream::Lookup;
-pub(super) use streams::{Position, RecoveredPacket, StreamId, Streams};
-pub(super) use window::{Slot, SlotState, Window};
+pub(super) use stamping::{Marks, Stamping, Verdict};
+pub(super) use streams::{Lookup, Position, Streams};
+pub(super) use window::{Slot, SlotState, Trust, Window};
 
 use super::rtp::Index;
 use super::time::Nanos;
+
+/// A list of which there are seldom more than a few.
+pub(super) type Few<T> = smallvec::SmallVec<[T; 4]>;
 
 /// How packets leave a decoder.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -49,8 +53,6 @@ pub struct Delivery {
     /// Emit the start of a packet if no more of it came back.
     pub partial: bool,
 }
-
-pub(super) use feedback::Feedback;
 
 /// What has come of one stream, and what is still lacking: all that feedback tells.
 #[derive(Clone, Debug, PartialEq, Eq)]

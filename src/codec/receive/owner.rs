@@ -7,8 +7,7 @@ use crate::codec::context::{Context, InputPad};
 use crate::codec::limits::MAX_DROPOUT;
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
-use crate::codec::rtp::{self, Index};
-use crate::codec::send::SsrcRule;
+use crate::codec::rtp::{self, FixedHeader, Index, SsrcRule};
 use crate::codec::time::Nanos;
 use crate::codec::timing::Timer;
 
@@ -22,15 +21,11 @@ const NO_OWNER: &str = "no stream has the packets that it covers";
 
 /// What a repair packet says of its media.
 pub struct Claim {
-    pub pad: InputPad,
-    /// The repair packet's own.
-    pub ssrc: u32,
-    pub seq: u16,
     pub ssrc_rule: SsrcRule,
     pub base: u16,
     pub span: usize,
     /// The SSRC is part of what it protects, so a wrong guess would be caught.
-    pub checked: bool,
+    pub ssrc_is_summed: bool,
 }
 
 pub struct Owners<P> {
@@ -40,44 +35,56 @@ pub struct Owners<P> {
     orphans: VecDeque<(P, InputPad, u16, Nanos)>,
     retrying: bool,
     /// The media's SSRC, if caps or SDP say it.
-    pub told: Option<u32>,
+    told: Option<u32>,
+    /// Repair flows with their media, by SSRC, as SDP pairs them.
+    groups: Vec<(u32, u32)>,
     /// The first number of a repair flow that has come among the media with no media yet.
     lone_flow: Option<u16>,
 }
 
-impl<P> Default for Owners<P> {
-    fn default() -> Self {
-        Self {
-            habits: Vec::new(),
-            orphans: VecDeque::new(),
-            retrying: false,
-            told: None,
-            lone_flow: None,
-        }
-    }
-}
-
 impl<P: Packet> Owners<P> {
+    pub fn new(told: Option<u32>, groups: &[(u32, u32)]) -> Self {
+        let (habits, orphans, groups) = (Vec::new(), VecDeque::new(), groups.to_vec());
+        Self { habits, orphans, retrying: false, told, groups, lone_flow: None }
+    }
+
+    /// Takes what caps and SDP say now.
+    pub fn tell(&mut self, told: Option<u32>, groups: &[(u32, u32)]) {
+        (self.told, self.groups) = (told, groups.to_vec());
+    }
+
     /// The media's SSRC: by the repair packet's if that tells, else by the numbers it covers.
     /// Without one, the packet has been counted as discarded, or is kept for [`Self::adopt`].
     pub fn find(
         &mut self,
         packet: &P,
+        (pad, header): (InputPad, Option<FixedHeader>),
         claim: Claim,
         streams: &Streams<P>,
         cx: &mut Context<P>,
     ) -> Option<u32> {
-        let name = |derived| if derived { rtp::derived_ssrc(claim.ssrc) } else { claim.ssrc };
-        let anonymous = claim.ssrc == 0 && claim.ssrc_rule != SsrcRule::Media;
+        let (own, seq) = header.map_or((0, 0), |header| (header.ssrc, header.seq));
+        // A sender that has chosen another SSRC since is found like any other.
+        let is_there = |media| streams.knows(media) || streams.live(cx.now).next().is_none();
+        let paired = self.groups.iter().find(|&&(repair, media)| repair == own && is_there(media));
+        if let Some(&(_, media)) = paired {
+            return Some(media);
+        }
+        let name = |derived| if derived { rtp::derived_ssrc(own) } else { own };
+        let anonymous = own == 0 && claim.ssrc_rule != SsrcRule::Media;
+        // After a collision, or behind another encoder, a derived SSRC differs in one more byte.
+        let is_akin = |ssrc: u32| (ssrc ^ name(true)) & !0x00ff_0000 == 0;
+        let has_kin = || streams.live(cx.now).any(|run| is_akin(run.id.ssrc));
         if !anonymous {
             if let Some(derived) = [true, false].into_iter().find(|&d| streams.knows(name(d))) {
-                if !self.habits.contains(&(claim.pad, derived)) {
-                    self.habits.push((claim.pad, derived));
+                if !self.habits.contains(&(pad, derived)) {
+                    self.habits.push((pad, derived));
                 }
                 return Some(name(derived));
             }
             // The first sign of a new stream.
-            if let Some(&(_, derived)) = self.habits.iter().rfind(|habit| habit.0 == claim.pad) {
+            let habit = self.habits.iter().rfind(|habit| habit.0 == pad);
+            if let Some(&(_, derived)) = habit.filter(|_| !has_kin()) {
                 return Some(name(derived));
             }
         }
@@ -85,21 +92,20 @@ impl<P: Packet> Owners<P> {
         // A group that lies wholly beyond a stream's packets may be the first of another SSRC.
         let span = claim.span as Index;
         let last = claim.base.wrapping_add((span - 1) as u16);
-        let known = || streams.iter().filter(|stream| stream.last_media.is_some());
-        let alone = known().count() == 1;
-        let alone_so_far = claim.ssrc_rule == SsrcRule::Media && known().next().is_none();
-        let mut near = known().filter(|stream| {
-            let recent =
-                stream.last_media.is_some_and(|time| time + cx.timing.retention() >= cx.now);
-            let (last, window) = (stream.index(last), &stream.window);
-            let touches = last >= window.front() && last - span + 1 < window.end();
-            (recent && touches)
-                || (alone
-                    && (claim.checked
-                        || last < window.end() && stream.fit_repair(last as u16).is_some()))
-        });
+        let alone = streams.live(cx.now).count() == 1;
+        let alone_so_far =
+            claim.ssrc_rule == SsrcRule::Media && streams.live(cx.now).next().is_none();
+        let has_kin = has_kin();
+        let mut near =
+            streams.live(cx.now).filter(|run| !has_kin || is_akin(run.id.ssrc)).filter(|run| {
+                let (last, window) = (run.index(last), &run.window);
+                let touches = last >= window.front() && last - span + 1 < window.end();
+                let is_behind = (window.end() - MAX_DROPOUT..window.end()).contains(&last);
+                (run.flows(cx.timing.retention(), cx.now) && touches)
+                    || (alone && (claim.ssrc_is_summed || is_behind))
+            });
         match (near.next(), near.next()) {
-            (Some(stream), None) => return Some(stream.ssrc),
+            (Some(run), None) => return Some(run.id.ssrc),
             (Some(_), Some(_)) => cx.reject(Warning::Mismatch(
                 "their SSRC does not tell which of several streams they protect; \
                  leave ssrc unset on the encoder, or give each stream its own pair",
@@ -108,10 +114,8 @@ impl<P: Packet> Owners<P> {
             _ if alone_so_far && self.told.is_some_and(|told| told == name(true)) => {
                 return self.told;
             }
-            _ if alone_so_far
-                && (self.told == Some(claim.ssrc) || matches!(claim.pad, InputPad::Repair(_))) =>
-            {
-                return Some(claim.ssrc);
+            _ if alone_so_far && (self.told == Some(own) || matches!(pad, InputPad::Repair(_))) => {
+                return Some(own);
             }
             _ if self.retrying => cx.discard(NO_OWNER),
             _ => {
@@ -120,10 +124,10 @@ impl<P: Packet> Owners<P> {
                     cx.discard(NO_OWNER);
                 }
                 if alone_so_far && self.lone_flow.is_none() {
-                    self.lone_flow = Some(claim.seq);
-                    cx.wake_at(Timer::Release, cx.now + cx.timing.skew());
+                    self.lone_flow = Some(seq);
+                    cx.wake_at(Timer::EarlyRepair, cx.now + cx.timing.skew());
                 }
-                self.orphans.push_back((packet.clone(), claim.pad, claim.base, cx.now));
+                self.orphans.push_back((packet.clone(), pad, claim.base, cx.now));
             }
         }
         None
@@ -141,7 +145,7 @@ impl<P: Packet> Owners<P> {
         };
         let due = since + cx.timing.skew();
         if !drained && due > cx.now && self.orphans.len() < REPAIR_ONLY {
-            cx.wake_at(Timer::Release, due);
+            cx.wake_at(Timer::EarlyRepair, due);
             return false;
         }
         self.habits

@@ -5,12 +5,12 @@
 //! Without `ordered`, packets leave as they come, and the same walk only keeps the counters.
 
 use super::Delivery;
+use super::stamping::Stamping;
 use super::window::{Slot, SlotState};
 use crate::codec::context::Context;
 use crate::codec::packet::Packet;
 use crate::codec::rtp::PacketName;
 use crate::codec::time::Nanos;
-use crate::codec::timing::Timer;
 
 /// A longer gap is reported by its first numbers only.
 pub const MAX_LOSS_EVENTS: u32 = 256;
@@ -30,25 +30,26 @@ pub enum Next {
     MissingSince(Nanos),
 }
 
-/// Packets in the order in which they were sent. A sequence implements the first four methods,
+/// Packets in the order in which they were sent. A sequence implements the first five methods,
 /// which say how it is laid out, and gets the policy from the others.
 pub trait Release<P: Packet> {
     fn delivery(&self) -> Delivery;
+
+    fn stamping(&self) -> &Stamping;
 
     fn start(&mut self) -> &mut Start;
 
     fn next(&self) -> Next;
 
-    /// Moves on by one place: emits its packet if `ordered`, or gives it up. With `early`, its time
-    /// was not up yet.
+    /// Moves on by one place: emits its packet, or gives it up. With `early`, its time was not up yet.
     fn step(&mut self, early: bool, cx: &mut Context<P>);
 
-    /// Releases what is due, and asks to be woken when more will be.
-    fn release_due(&mut self, cx: &mut Context<P>) {
+    /// Releases what is due, and returns when more will be.
+    fn release_due(&mut self, cx: &mut Context<P>) -> Option<Nanos> {
         match *self.start() {
-            Start::NoPacketYet => return,
+            Start::NoPacketYet => return None,
             Start::WaitingSince(since) if since + cx.timing.window > cx.now => {
-                return cx.wake_at(Timer::Release, since + cx.timing.window);
+                return Some(since + cx.timing.window);
             }
             _ => *self.start() = Start::Started,
         }
@@ -57,9 +58,9 @@ pub trait Release<P: Packet> {
         let patience = if ordered || partial { cx.timing.window } else { cx.timing.retention() };
         loop {
             match self.next() {
-                Next::Nothing => return,
+                Next::Nothing => return None,
                 Next::MissingSince(since) if since + patience > cx.now => {
-                    return cx.wake_at(Timer::Release, since + patience);
+                    return Some(since + patience);
                 }
                 _ => self.step(false, cx),
             }
@@ -74,25 +75,26 @@ pub trait Release<P: Packet> {
         }
     }
 
-    /// Counts a packet that is about to be stored, and emits it if order does not matter. `passed`
+    /// Counts a packet that is about to be kept, and emits it if order does not matter. `passed`
     /// says that its place has been given up.
-    fn admit(&mut self, slot: &Slot<P>, passed: bool, cx: &mut Context<P>) {
+    fn admit(&mut self, slot: &mut Slot<P>, passed: bool, cx: &mut Context<P>) {
         if *self.start() == Start::NoPacketYet {
             *self.start() = Start::WaitingSince(cx.now);
         }
         let ordered = self.delivery().ordered;
-        match slot.state {
-            SlotState::Received if ordered && passed => cx.stats.late += 1,
-            SlotState::Recovered if passed => return debug!(cx, "That was too late to emit it"),
-            SlotState::Recovered => cx.stats.recovered += 1,
-            _ => {}
-        }
-        match slot.whole() {
-            Some(packet) if !ordered => slot.emit(packet.clone(), false, cx),
-            Some(packet) if passed => {
+        match (slot.state, slot.whole().filter(|_| !slot.left)) {
+            (_, None) => {}
+            (SlotState::Recovered, _) if passed => debug!(cx, "That was too late to emit it"),
+            (_, Some(packet)) if ordered && passed => {
                 debug!(cx, "Dropped {}: its gap was given up already", PacketName::of(packet));
+                cx.stats.late += 1;
             }
-            _ => {}
+            (state, _) => {
+                cx.stats.recovered += u64::from(state == SlotState::Recovered);
+                if !ordered {
+                    slot.emit((None, false), self.stamping(), cx);
+                }
+            }
         }
     }
 }

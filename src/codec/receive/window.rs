@@ -1,8 +1,9 @@
 //! Consecutive numbers, each with its packet or the lack of it, and how far they are released.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
-use std::ops::Range;
 
+use super::stamping::Stamping;
 use crate::codec::context::Context;
 use crate::codec::limits::PACKET_OVERHEAD;
 use crate::codec::packet::Packet;
@@ -15,11 +16,19 @@ pub enum SlotState {
     Missing,
     Received,
     Recovered,
-    /// Still missing, but its start or a substitute has been emitted.
-    Cut,
     /// The number stands for no packet to emit: a repair packet took it, or a later symbol of the
     /// packet before.
     Filler,
+}
+
+/// Whether a slot's packet is the one that went into the sender's sums.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trust {
+    Exact,
+    /// It may differ, as one that was sent again does. So equations count it as unknown.
+    Inexact,
+    /// Another packet has had the same number, and a sum may have either.
+    Contested,
 }
 
 pub struct Slot<P> {
@@ -30,11 +39,18 @@ pub struct Slot<P> {
     pub length: u32,
     pub fingerprint: u32,
     pub state: SlotState,
+    pub trust: Trust,
     pub flow: u8,
+    /// The link has brought it, at the first attempt.
+    pub came: bool,
+    /// It has been emitted, or something in its place.
+    pub left: bool,
     /// A repair packet names this number, so it is media.
     pub covered: bool,
     /// While it is missing, its packet is a redundant encoding and not the start of the real one.
     pub substitute: bool,
+    /// The packet's hash, once a check has needed it.
+    pub hash: Cell<Option<[u8; 8]>>,
 }
 
 impl<P> Slot<P> {
@@ -46,9 +62,13 @@ impl<P> Slot<P> {
             length: 0,
             fingerprint: 0,
             state,
+            trust: Trust::Exact,
             flow: 0,
+            came: matches!(state, SlotState::Received | SlotState::Filler),
+            left: false,
             covered: false,
             substitute: false,
+            hash: Cell::new(None),
         }
     }
 
@@ -76,21 +96,33 @@ impl<P> Slot<P> {
         matches!(self.state, SlotState::Received | SlotState::Recovered)
     }
 
-    fn cost(&self) -> usize {
+    /// The memory that it holds.
+    pub fn cost(&self) -> usize {
         let packet = self.packet.as_ref().map(|_| self.length as usize + PACKET_OVERHEAD);
         size_of::<Self>() + packet.unwrap_or(0)
     }
+}
 
-    /// Emits this slot's packet; `packet` is a clone of it, perhaps renumbered.
-    pub fn emit(&self, packet: P, follows: bool, cx: &mut Context<P>)
-    where
-        P: Packet,
-    {
-        let partial = self.state != SlotState::Recovered && !self.substitute;
-        match self.state {
-            SlotState::Received => cx.emit_media(self.flow, packet, follows),
-            _ => cx.emit_recovered(self.flow, packet, self.since, partial),
+impl<P: Packet> Slot<P> {
+    /// Emits its packet, unless that has been done, and under the number `seq` if there is one.
+    /// `follows` says that nothing is missing before it.
+    pub fn emit(
+        &mut self,
+        (seq, follows): (Option<u16>, bool),
+        stamping: &Stamping,
+        cx: &mut Context<P>,
+    ) {
+        let Some(mut packet) = self.packet.as_ref().filter(|_| !self.left).cloned() else { return };
+        self.left = true;
+        if let Some(seq) = seq {
+            packet.overwrite(2, &seq.to_be_bytes());
         }
+        if self.state == SlotState::Received {
+            return cx.emit_media(self.flow, packet, follows);
+        }
+        stamping.drop_unset_times(&mut packet);
+        let partial = self.state == SlotState::Missing && !self.substitute;
+        cx.emit_recovered(self.flow, packet, self.since, partial);
     }
 }
 
@@ -120,7 +152,7 @@ impl<P> Window<P> {
         self.slots.len()
     }
 
-    /// This window's part of [`Context::held`].
+    /// The memory that it holds.
     pub fn cost(&self) -> usize {
         self.cost
     }
@@ -138,80 +170,65 @@ impl<P> Window<P> {
         (self.front..).zip(&self.slots)
     }
 
-    /// Fills a number, and marks as missing any between it and the window.
-    pub fn put(&mut self, index: Index, mut slot: Slot<P>, cx: &mut Context<P>) {
-        self.charge(slot.cost(), 0, cx);
+    /// The slots from the cursor on.
+    pub fn waiting(&self) -> impl Iterator<Item = (Index, &Slot<P>)> {
+        self.iter().skip((self.cursor - self.front).max(0) as usize)
+    }
+
+    /// Keeps a packet under its number, and marks as missing any between that and the window.
+    pub fn put(&mut self, index: Index, mut slot: Slot<P>, now: Nanos) {
+        self.cost += slot.cost();
         if index == self.end() {
             return self.slots.push_back(slot);
         }
-        self.reach(index, cx);
+        self.reach(index, now);
         let place = &mut self.slots[(index - self.front) as usize];
         slot.covered = place.covered;
-        let old = std::mem::replace(place, slot);
-        self.charge(0, old.cost(), cx);
+        self.cost -= std::mem::replace(place, slot).cost();
     }
 
     /// Grows the window with missing numbers until it has `index`.
-    pub fn reach(&mut self, index: Index, cx: &mut Context<P>) {
+    pub fn reach(&mut self, index: Index, now: Nanos) {
         let before = self.slots.len();
-        let since = self.slots.front().map_or(cx.now, |slot| slot.since);
+        let since = self.slots.front().map_or(now, |slot| slot.since);
         while index < self.front {
             self.slots.push_front(Slot::empty(SlotState::Missing, since));
             self.front -= 1;
         }
         while index >= self.end() {
-            self.slots.push_back(Slot::empty(SlotState::Missing, cx.now));
+            self.slots.push_back(Slot::empty(SlotState::Missing, now));
         }
-        self.charge((self.slots.len() - before) * size_of::<Slot<P>>(), 0, cx);
+        self.cost += (self.slots.len() - before) * size_of::<Slot<P>>();
     }
 
-    pub fn pop_front(&mut self, cx: &mut Context<P>) -> Option<Slot<P>> {
-        let slot = self.slots.pop_front()?;
-        self.front += 1;
-        self.charge(0, slot.cost(), cx);
-        Some(slot)
+    pub fn pop_front(&mut self) {
+        if let Some(slot) = self.slots.pop_front() {
+            self.front += 1;
+            self.cost -= slot.cost();
+        }
     }
 
     /// Forgets the numbers from `end` on.
-    pub fn truncate(&mut self, end: Index, cx: &mut Context<P>) {
+    pub fn truncate(&mut self, end: Index) {
         let kept = ((end - self.front).max(0) as usize).min(self.slots.len());
-        let cost = self.slots.drain(kept..).map(|slot| slot.cost()).sum();
-        self.charge(0, cost, cx);
+        self.cost -= self.slots.drain(kept..).map(|slot| slot.cost()).sum::<usize>();
     }
 
     /// Counts bytes that are held for this window's sake, until [`Self::drop_packets`].
-    pub fn charge_extra(&mut self, bytes: usize, cx: &mut Context<P>) {
-        self.charge(bytes, 0, cx);
-    }
-
-    /// Lets go of these packets, and keeps their slots.
-    pub(super) fn spend(&mut self, numbers: Range<Index>, cx: &mut Context<P>)
-    where
-        P: Packet,
-    {
-        for index in numbers {
-            let Some(slot) = self.get_mut(index).filter(|slot| slot.is_whole()) else { continue };
-            let before = slot.cost();
-            slot.packet = None;
-            self.charge(size_of::<Slot<P>>(), before, cx);
-        }
+    pub fn charge_extra(&mut self, bytes: usize) {
+        self.cost += bytes;
     }
 
     /// Lets go of the packets, and keeps what recognises their duplicates.
-    pub fn drop_packets(&mut self, cx: &mut Context<P>) {
+    pub fn drop_packets(&mut self) {
         self.slots.iter_mut().for_each(|slot| slot.packet = None);
-        self.charge(self.slots.len() * size_of::<Slot<P>>(), self.cost, cx);
+        self.cost = self.slots.len() * size_of::<Slot<P>>();
     }
 
     /// Gives back the room that a burst took.
     pub fn shrink(&mut self) {
-        if self.slots.capacity() > 4 * self.slots.len().max(64) {
+        if self.slots.capacity() > 4 * self.slots.len() {
             self.slots.shrink_to(2 * self.slots.len());
         }
-    }
-
-    fn charge(&mut self, added: usize, removed: usize, cx: &mut Context<P>) {
-        self.cost = self.cost + added - removed;
-        cx.held = cx.held + added - removed;
     }
 }

@@ -61,15 +61,12 @@ pub fn in_packet(packet: Bytes) -> Elements {
     elements
 }
 
-/// Turns each of the extensions `ids` that says NTP time 0 into padding. A receiver would believe it.
-pub fn drop_unset_times(packet: &mut impl Packet, ids: &[u8]) {
-    if ids.is_empty() {
-        return;
-    }
+/// Turns each extension that `is_late` and says NTP time 0 into padding. A receiver would believe it.
+pub fn drop_unset_times(packet: &mut impl Packet, is_late: impl Fn(u8) -> bool) {
     let unset = packet.read(|bytes| {
         let mut elements = in_packet(bytes);
         elements.retain(|element| {
-            let is_time = element.value.len() == NTP_LENGTH && ids.contains(&element.id);
+            let is_time = element.value.len() == NTP_LENGTH && is_late(element.id);
             is_time && bytes.array(element.value.start) == Some([0; NTP_LENGTH])
         });
         elements

@@ -269,6 +269,15 @@ pub fn overlap(a: &Range<Index>, b: &Range<Index>) -> bool {
     a.start < b.end && b.start < a.end
 }
 
+/// The SSRC that a format prescribes for repair packets on a pad of their own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SsrcRule {
+    Media,
+    Zero,
+    /// Any other than the media's.
+    Own,
+}
+
 /// The SSRC of a repair flow that has to differ from its media's and still name it. The mapping is
 /// its own inverse.
 pub fn derived_ssrc(ssrc: u32) -> u32 {

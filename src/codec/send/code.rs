@@ -3,7 +3,7 @@
 use std::collections::vec_deque;
 
 use super::continuity::Step;
-use super::flow::{FlowConfig, Origin, SsrcRule};
+use super::flow::{FlowConfig, Origin};
 use super::frames::Frame;
 use super::history::Kept;
 use super::outlet::EncodeContext;
@@ -13,6 +13,7 @@ use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::report::Grid;
 use crate::codec::rtp::FixedHeader;
+use crate::codec::rtp::SsrcRule;
 use crate::codec::time::Nanos;
 
 /// The clock rate of repair for text. No media has it, so it tells which `m=` line a flow protects.

@@ -7,7 +7,7 @@ use super::mix;
 use crate::codec::context::Context;
 use crate::codec::limits;
 use crate::codec::output::{RepairPad, Warning};
-use crate::codec::rtp::{self, FixedHeader};
+use crate::codec::rtp::{self, FixedHeader, SsrcRule};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FlowConfig {
@@ -47,15 +47,6 @@ impl FlowConfig {
             _ => RepairPad::First,
         }
     }
-}
-
-/// The SSRC that a format prescribes for repair packets on a pad of their own.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SsrcRule {
-    Media,
-    Zero,
-    /// Any other than the media's.
-    Own,
 }
 
 /// What a repair packet's header takes from the latest media packet.

@@ -25,7 +25,7 @@ pub use code::TEXT_REPAIR_RATE;
 pub(super) use code::{Batch, Code, Grouping, Profile, Reach, Sharing, Source};
 pub(super) use continuity::Step;
 pub use flow::FlowConfig;
-pub(super) use flow::{Origin, SsrcRule};
+pub(super) use flow::Origin;
 pub(super) use history::Kept;
 pub use meter::Overhead;
 pub(super) use outlet::{EncodeContext, Unsent, complete_header};

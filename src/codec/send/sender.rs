@@ -262,6 +262,19 @@ impl<P: Packet> Sender<P> {
         self.outlet.rates = rates;
         self.meter.set_aim(rates.map_or(self.outlet.profile.overhead, |r| r.normal.into()), cx);
     }
+
+    pub fn streams(&self) -> Vec<StreamReport> {
+        let Outlet { profile, rates, repair_packets, .. } = &self.outlet;
+        let streams = self.streams.by_ssrc.iter().map(|(&ssrc, stream)| StreamReport {
+            ssrc,
+            media_packets: stream.packets,
+            repair_packets: repair_packets.get(&ssrc).copied().unwrap_or_default(),
+            format: Some(profile.format),
+            grid: profile.grid.filter(|_| rates.is_none()),
+            ..StreamReport::default()
+        });
+        streams.collect()
+    }
 }
 
 impl<P: Packet> Role<P> for Sender<P> {
@@ -312,18 +325,5 @@ impl<P: Packet> Role<P> for Sender<P> {
         self.window = config.window;
         self.controller.reconfigure(config.rate);
         self.take_rates(cx);
-    }
-
-    fn streams(&self) -> Vec<StreamReport> {
-        let Outlet { profile, rates, repair_packets, .. } = &self.outlet;
-        let streams = self.streams.by_ssrc.iter().map(|(&ssrc, stream)| StreamReport {
-            ssrc,
-            media_packets: stream.packets,
-            repair_packets: repair_packets.get(&ssrc).copied().unwrap_or_default(),
-            format: Some(profile.format),
-            grid: profile.grid.filter(|_| rates.is_none()),
-            ..StreamReport::default()
-        });
-        streams.collect()
     }
 }

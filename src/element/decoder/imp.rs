@@ -4,6 +4,7 @@ use gst::glib;
 
 use super::repair_pads::RepairSink;
 use super::{DecoderClass, FecDecoder, rtcp_pad};
+use crate::codec::time::MILLISECOND;
 use crate::codec::{Config, Loss, Output, Stats};
 use crate::element::base::{FecBase, FecBaseImpl, State, packet_named, pad_template};
 use crate::element::output::SrcId;
@@ -27,6 +28,12 @@ impl FecBaseImpl for FecDecoder {
             ("discarded", stats.discarded),
             ("late", stats.late),
             ("evicted", stats.evicted),
+            ("lost", stats.lost),
+            ("repair-lost", stats.repair_lost),
+            ("restarts", stats.restarts),
+            ("longest-burst", stats.longest_burst),
+            ("needed-window", stats.needed_window.div_ceil(MILLISECOND)),
+            ("refused", stats.refused),
         ];
         counters.extend(class.substitutes.then_some(("substituted", stats.substituted)));
         counters
@@ -46,6 +53,12 @@ impl FecBaseImpl for FecDecoder {
                 "Ordered",
                 "Emit packets in sequence order, waiting behind a gap for at most repair-window, so that \
                  a depayloader can follow. Turn it off ahead of an rtpjitterbuffer",
+                true,
+            ),
+            flag(
+                "expect-repair",
+                "Expect repair",
+                "Warn if no repair packets come. Turn it off where the sender is free to send none",
                 true,
             ),
             extensions::property(),
@@ -95,6 +108,7 @@ impl FecBaseImpl for FecDecoder {
 
     fn complete_config(config: &mut Config, settings: &Settings) -> Result<(), SettingError> {
         config.ssrc_groups = settings.ssrc_groups();
+        config.expects_repair = settings.get("expect-repair");
         Ok(())
     }
 

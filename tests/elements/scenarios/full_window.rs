@@ -1,4 +1,4 @@
-//! Windows of thousands of packets, in which a decoder keeps only what it may still need.
+//! Windows of thousands of packets.
 
 use crate::pairs::{PAIRS, Pair, each};
 use crate::support::media::MS;
@@ -61,7 +61,7 @@ fn the_first_block_of_a_far_wider_shape_is_repaired() {
 }
 
 #[test]
-fn a_far_wider_flow_that_joins_in_mid_stream_helps_from_its_second_block() {
+fn a_far_wider_flow_that_joins_in_mid_stream_helps_at_once() {
     let (pair, media) = (&PAIRS[0], fast(5).take(7000));
     let mut sent = Rig::new("flexfecenc top=row").run(&media);
     let columns = Rig::new("flexfecenc l=40 d=30 ssrc=9").run(&media[4000..6400]);
@@ -70,6 +70,6 @@ fn a_far_wider_flow_that_joins_in_mid_stream_helps_from_its_second_block() {
     // Two losses in a row, which only columns repair.
     let arrived = pair.lose(&sent, [4601, 4602, 5801, 5802]);
     let decoder = pair.decoder("ordered=false");
-    assert_eq!(pair.missing(&media, &decoder.run(&arrived)), [4601, 4602]);
-    assert_eq!((decoder.stat("discarded"), decoder.warnings()), (2, vec![]));
+    assert_eq!(pair.missing(&media, &decoder.run(&arrived)), [0usize; 0]);
+    assert_eq!((decoder.stat("discarded"), decoder.warnings()), (0, vec![]));
 }

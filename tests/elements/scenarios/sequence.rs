@@ -107,7 +107,7 @@ fn a_sender_that_starts_again_with_the_same_packets_gets_through() {
             let (first, decoder) = (Media::new(5).take(1000), pair.decoder(""));
             let again = Media::new(5).with(|m| m.time = Some(1000 * MS)).take(500);
             let out = decoder.run(&[pair.encode(&first), pair.encode(&again)].concat());
-            assert!(pair.trace(&again, &out[1000..]).into_iter().eq(64..500));
+            assert!(pair.trace(&again, &out[1000..]).into_iter().eq(0..500));
         },
     );
 }

@@ -1,196 +1,222 @@
-//! The parity decoder: tells media from repair, and takes RED apart.
+//! Parity as a receiver's code: a repair packet gives a sum for each of its levels.
 
 mod lines;
 mod reading;
-mod rebuild;
-mod recovery;
-mod repair;
-mod validator;
+mod sum;
+
+use std::ops::Range;
 
 use lines::LineGuesser;
-use recovery::{DecodeContext, ParityRecovery};
-use validator::ParityValidator;
+pub use reading::formats_that_fit;
+use sum::{Extent, ParitySum, Rebuilder};
 
-use super::DecoderConfig;
 use super::rules::ParityRules;
+use super::wire::{Cover, Format, Members, Parity, Repair};
+use super::{Carriage, DecoderConfig};
 use crate::codec::Scheme;
-use crate::codec::context::{Arrival, Codec, Context, InputPad};
+use crate::codec::context::InputPad;
+use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
-use crate::codec::receive::{self, PacketClass, Receiver, StampLearner};
-use crate::codec::rtp::Header;
-use crate::codec::rtp::red;
-use crate::codec::time::Nanos;
+use crate::codec::receive::{
+    Claim, Code, Combination, Content, Intake, Lookup, Media, Placing, Position, Rebuilt, Sum,
+    Unusable,
+};
+use crate::codec::report::Grid;
+use crate::codec::rtp::extensions::ExtensionConfig;
+use crate::codec::rtp::{FIXED_LENGTH, FixedHeader, Header, RecoveryFields};
 
-pub struct Decoder<P> {
+/// Levels beyond these are ignored, to bound the work for one packet.
+const MAX_LEVELS: usize = 16;
+
+const INCONSISTENT: Warning = Warning::Mismatch(
+    "they do not add up with the media; check format, carriage and zero-extensions, and that \
+     nothing changes the packets between encoder and decoder",
+);
+
+pub struct Decoder {
     config: DecoderConfig,
-    receiver: Receiver<P>,
-    recovery: ParityRecovery<P>,
-    validator: ParityValidator,
     lines: LineGuesser,
     /// Whether the configured zeroed extensions apply.
     zeroing: bool,
     /// The pad and SSRC of the first repair flow.
     flow: Option<(InputPad, u32)>,
-    /// A group has spanned streams, so a packet may be needed for a loss in another.
-    mixed: bool,
+    /// The sender has been seen to protect less than whole packets.
+    uneven: bool,
 }
 
-impl<P: Packet> Decoder<P> {
+impl Decoder {
     pub fn new(config: DecoderConfig) -> Self {
-        let mut receiver = Receiver::new(config.delivery, config.extensions.clone());
-        receiver.owners.told = config.media_ssrc;
-        Self {
-            receiver,
-            lines: LineGuesser::default(),
-            recovery: ParityRecovery::default(),
-            validator: ParityValidator::default(),
-            zeroing: true,
-            flow: None,
-            mixed: false,
-            config,
+        Self { config, lines: LineGuesser::default(), zeroing: true, flow: None, uneven: false }
+    }
+
+    fn rules(&self) -> ParityRules<'static> {
+        ParityRules::new(self.config.format, self.config.carriage, None)
+    }
+
+    fn rebuilder<'a, P>(&self, media: Media<'a, P>) -> Rebuilder<'a, P> {
+        Rebuilder { media, rules: self.rules(), uneven: self.uneven }
+    }
+
+    fn extensions(&self) -> ExtensionConfig {
+        let ExtensionConfig { zeroed, suspects } = self.config.extensions.clone();
+        match self.rules().bare {
+            true => ExtensionConfig::default(),
+            false => ExtensionConfig {
+                zeroed: if self.zeroing { zeroed } else { Default::default() },
+                suspects,
+            },
         }
     }
 
-    fn parts<'a>(
-        &'a mut self,
-        cx: &'a mut Context<P>,
-    ) -> (&'a mut ParityRecovery<P>, DecodeContext<'a, P>) {
-        let decode = DecodeContext {
-            streams: &mut self.receiver.streams,
-            rules: ParityRules::new(self.config.format, self.config.carriage, None),
-            stamps: &mut self.receiver.stamps,
-            repair_pts: self.config.pts,
-            cx,
+    fn sums<P: Packet>(
+        &mut self,
+        packet: &P,
+        (format, fixed, parity): (Format, FixedHeader, Parity),
+        placing: &mut Placing<P>,
+    ) -> Result<Content<ParitySum<P>>, Unusable> {
+        let first = parity.levels[0].0[0];
+        if parity.levels[0].0.iter().any(|cover| cover.members.span() == 0) {
+            return Err(Unusable::Mismatch(Warning::MALFORMED));
+        }
+        let owner = match (first.ssrc, self.config.carriage) {
+            (None, Carriage::Separate) => {
+                let (ssrc_rule, base, span) =
+                    (format.ssrc_rule(), first.base, first.members.span());
+                placing.owner(packet, Claim { ssrc_rule, base, span, ssrc_is_summed: false })
+            }
+            _ => Some(fixed.ssrc),
         };
-        (&mut self.recovery, decode)
+        let Some(owner) = owner else { return Ok(Content::nothing()) };
+        // Nothing holds two repair flows to the same protection length.
+        let flow = (placing.pad, fixed.ssrc ^ owner);
+        self.uneven |= format.has_levels() && *self.flow.get_or_insert(flow) != flow;
+        self.uneven |= parity.levels.len() > 1;
+        let extent = if format.has_levels() { Extent::Presumed } else { Extent::Whole };
+
+        let (mut sums, mut start) = (smallvec::SmallVec::new(), FIXED_LENGTH);
+        for (level, (covers, data)) in parity.levels.iter().take(MAX_LEVELS).enumerate() {
+            let mut sum = ParitySum::new(packet, &fixed, (parity.head, data.clone()));
+            sum.head = sum.head.filter(|_| level == 0);
+            (sum.start, sum.extent, sum.is_of_matrix) = (start, extent, format.is_broadcast());
+            for cover in covers.iter().filter(|cover| cover.members.span() > 0) {
+                log_packet!(placing.cx, "Repair packet {} covers {cover}", fixed.seq);
+                let ssrc = cover.ssrc.unwrap_or(owner);
+                let base = placing.place(ssrc, (cover.base, cover.members.span()), false)?;
+                // A stream named twice could name a packet twice.
+                if sum.groups.iter().any(|(other, _)| other.run == base.run) {
+                    return Err(Unusable::Unrelated);
+                }
+                sum.groups.push((base, cover.members));
+                if level == 0 {
+                    placing.describe(ssrc, format.nick(), line(cover));
+                }
+            }
+            if format.has_levels() {
+                self.inspect(&sum, placing);
+            }
+            start = sum.data_end();
+            sums.push(sum);
+        }
+        Ok(Content::Sums(sums))
     }
 
-    fn handle_media(&mut self, packet: P, header: &Header, cx: &mut Context<P>) {
-        let head = self.parts(cx).1.rules.head(header);
-        if let Some(position) = self.receiver.receive(packet, header, head, cx) {
-            let (recovery, mut decode) = self.parts(cx);
-            recovery.arrived(position, &mut decode);
-        }
-        while let Some((orphan, pad)) = self.receiver.next_orphan(header.fixed.seq, cx) {
-            self.use_repair(orphan, pad, cx);
-        }
-    }
-
-    fn handle_red(&mut self, packet: P, header: &Header, cx: &mut Context<P>) {
-        let Some(blocks) = &packet.read(|bytes| red::parse(bytes, header)) else {
-            return self.handle_media(packet, header, cx);
-        };
-        let pts = self.config.pts;
-        let extracted = packet.read(|bytes| {
-            blocks
-                .redundant
-                .iter()
-                .map(|block| block.extract(bytes, &header.fixed))
-                .collect::<Vec<_>>()
+    /// Notes a member that is longer than its sum, and the numbers that a mask shows to be media.
+    fn inspect<P: Packet>(&mut self, sum: &ParitySum<P>, placing: &mut Placing<P>) {
+        sum.terms(|member, _| {
+            if let Lookup::Present(slot, _) = placing.streams.lookup(member) {
+                self.uneven |= FIXED_LENGTH + usize::from(slot.head.length()) > sum.data_end();
+            }
+            if self.config.carriage.shares_sequence() {
+                placing.streams.cover(member, placing.cx);
+            }
         });
-
-        let primary = red::unwrap(packet, header, blocks);
-        match primary.read(Header::parse) {
-            _ if pts.contains(blocks.primary_pt) => {
-                self.handle_repair(primary, InputPad::Media(0), cx)
-            }
-            Some(header) => self.handle_media(primary, &header, cx),
-            None => cx.pass(0, primary),
-        }
-        for (block, bytes) in blocks.redundant.iter().zip(extracted) {
-            if pts.contains(block.pt) {
-                cx.stats.repair_packets += 1;
-                self.use_repair(P::from_vec(bytes), InputPad::Media(0), cx);
-            } else {
-                self.receiver.streams.offer_substitute(bytes, cx);
-            }
-        }
-    }
-
-    /// Uses the repair packets that have waited for media, once it is clear that none is sent.
-    fn use_lone_repair(&mut self, drained: bool, cx: &mut Context<P>) {
-        if self.receiver.owners.is_repair_only(drained, cx) {
-            while let Some((packet, pad)) = self.receiver.owners.adopt(None, cx) {
-                self.use_repair(packet, pad, cx);
-            }
-        }
-    }
-
-    fn handle_repair(&mut self, packet: P, pad: InputPad, cx: &mut Context<P>) {
-        cx.stats.repair_packets += 1;
-        let in_sequence = self.config.carriage.shares_sequence() && pad == InputPad::Media(0);
-        let header = in_sequence.then(|| packet.read(Header::parse)).flatten();
-        // Its mask comes first: what that names decides which gaps its own number closes.
-        self.use_repair(packet, pad, cx);
-        if let Some(header) = header {
-            self.receiver.streams.receive_filler(&header, cx);
-        }
-        self.use_lone_repair(false, cx);
     }
 }
 
-impl<P: Packet> Codec<P> for Decoder<P> {
-    fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
-        let InputPad::Media(_) = arrival.pad else {
-            return self.handle_repair(packet, arrival.pad, cx);
-        };
-        match &PacketClass::of(&packet, &self.config.pts) {
-            PacketClass::Media(header)
-                if self.config.carriage.red_pt() == Some(header.fixed.pt) =>
-            {
-                self.handle_red(packet, header, cx)
-            }
-            PacketClass::Media(header) => self.handle_media(packet, header, cx),
-            PacketClass::Repair => self.handle_repair(packet, arrival.pad, cx),
-            PacketClass::Other => cx.pass(0, packet),
+/// The row or the column that a group is, if its members are evenly spaced.
+fn line(cover: &Cover) -> Option<Grid> {
+    let (step, count) = match cover.members {
+        Members::Stride { step, count } => (step.into(), count.into()),
+        Members::Mask(mask) => {
+            let (step, count) =
+                ((mask >> 1).trailing_zeros() as usize + 1, mask.count_ones() as usize);
+            let mut offsets = cover.members.offsets().enumerate();
+            offsets.all(|(at, offset)| offset == at * step).then_some((step, count))?
+        }
+    };
+    match step {
+        _ if count < 2 => None,
+        1 => Some(Grid { columns: count, rows: 0 }),
+        _ => Some(Grid { columns: step, rows: count }),
+    }
+}
+
+impl<P: Packet> Code<P> for Decoder {
+    type Sum = ParitySum<P>;
+
+    fn intake(&self) -> Intake {
+        Intake {
+            delivery: self.config.delivery,
+            repair_pts: self.config.pts,
+            repair_is_rtp: true,
+            red_pt: self.config.carriage.red_pt(),
+            extensions: self.extensions(),
+            media_ssrc: self.config.media_ssrc,
         }
     }
 
-    fn handle_timeout(&mut self, cx: &mut Context<P>) {
-        self.use_lone_repair(false, cx);
-        self.receiver.streams.handle_timeout(cx);
-        self.recovery.expire(cx);
-    }
-
-    fn drain(&mut self, cx: &mut Context<P>) {
-        self.use_lone_repair(true, cx);
-        self.receiver.streams.drain(cx);
-    }
-
-    fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool {
+    fn reconfigure(&mut self, scheme: &Scheme) -> bool {
         let Scheme::ParityDecoder(config) = scheme else { return false };
-        if config.carriage != self.config.carriage {
-            return false;
-        }
-        self.receiver.streams.set_delivery(config.delivery, cx);
-        self.receiver.owners.told = config.media_ssrc;
-        if (&config.extensions, config.format) != (&self.config.extensions, self.config.format) {
-            (self.receiver.stamps, self.zeroing) =
-                (StampLearner::new(config.extensions.clone()), true);
-            self.receiver.stamps.publish(cx);
-        }
-        (self.config, self.validator) = (config.clone(), ParityValidator::default());
-        true
+        self.zeroing |= config.format != self.config.format;
+        std::mem::replace(&mut self.config, config.clone()).carriage == config.carriage
     }
 
-    fn handle_retransmission_request(
+    fn reads(&self, nick: &str) -> bool {
+        Format::ALL.into_iter().any(|format| format.nick() == nick && self.can_read(format))
+    }
+
+    fn head(&self, header: &Header) -> RecoveryFields {
+        self.rules().head(header)
+    }
+
+    fn read(
         &mut self,
-        ssrc: Option<u32>,
-        seq: u16,
-        cx: &mut Context<P>,
-    ) -> bool {
-        self.receiver.can_do_without(ssrc, seq, cx)
+        packet: &P,
+        placing: &mut Placing<P>,
+    ) -> Result<Content<Self::Sum>, Unusable> {
+        match self.parse(packet, placing)? {
+            (format, fixed, Repair::Parity(parity)) => {
+                self.sums(packet, (format, fixed, parity), placing)
+            }
+            (.., Repair::Retransmission(media)) => Ok(Content::Media(media)),
+        }
     }
 
-    fn untimed_step(&self, cx: &Context<P>) -> Nanos {
-        receive::untimed_step(cx)
+    fn stretch(&self, sum: &Self::Sum) -> Range<usize> {
+        sum.stretch(self.uneven)
     }
 
-    fn arrivals(&self, cx: &Context<P>) -> Vec<crate::codec::receive::Arrivals> {
-        self.receiver.arrivals(cx)
+    fn rebuild(
+        &mut self,
+        target: Position,
+        combination: &Combination<Self::Sum>,
+        media: Media<P>,
+    ) -> Rebuilt {
+        let rebuilt = self.rebuilder(media).rebuild(target, combination);
+        self.uneven |= matches!(rebuilt, Rebuilt::Again);
+        rebuilt
     }
 
-    fn has(&self, ssrc: Option<u32>, seq: u16) -> bool {
-        self.receiver.streams.has(ssrc, seq)
+    fn residue(
+        &self,
+        combination: &Combination<Self::Sum>,
+        length: usize,
+        media: Media<P>,
+    ) -> Option<Vec<u8>> {
+        self.rebuilder(media).residue(combination, length)
+    }
+
+    fn judge(&mut self, _adds_up: bool) -> Warning {
+        INCONSISTENT
     }
 }

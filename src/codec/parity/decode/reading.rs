@@ -4,47 +4,36 @@ use smallvec::smallvec;
 
 use super::Decoder;
 use super::lines::{Evidence, Line};
-use super::rebuild::{Extent, HEAD, ParitySum};
-use crate::codec::context::Context;
+use super::sum::ParitySum;
 use crate::codec::output::Warning;
 use crate::codec::packet::{Bytes, Packet, is_zero};
 use crate::codec::parity::Top;
 use crate::codec::parity::wire::{self, Format, Guess, Numbering, OutOfBand, Repair, numbering};
-use crate::codec::receive::Lookup;
-use crate::codec::rtp::extensions::ZeroedExtensions;
-use crate::codec::rtp::{FixedHeader, RecoveryFields};
+use crate::codec::receive::{Combination, Lookup, Media, Placing, Streams, Sum, Unusable};
+use crate::codec::rtp::{FixedHeader, PacketId, RecoveryFields};
 
-pub const MALFORMED: Warning =
-    Warning::Mismatch("they do not have the layout of this format; check format, carriage and pt");
+const MALFORMED: Unusable = Unusable::Mismatch(Warning::MALFORMED);
 const AMBIGUOUS: Warning =
     Warning::Mismatch("they could be of more than one FlexFEC format; set format");
 
-/// Why a repair packet cannot be read.
-pub enum Unusable {
-    /// Any link or sender may do that.
-    Harmless(&'static str),
-    Mismatch(Warning),
-}
-
-impl Unusable {
-    pub fn count<P>(self, cx: &mut Context<P>) {
-        match self {
-            Self::Harmless(reason) => cx.discard(reason),
-            Self::Mismatch(warning) => cx.reject(warning),
+impl Decoder {
+    pub(super) fn can_read(&self, format: Format) -> bool {
+        match self.config.format {
+            None => format.is_flexfec(),
+            Some(Format::Rfc2733) => matches!(format, Format::Rfc2733 | Format::Smpte2022),
+            Some(own) => own == format,
         }
     }
-}
 
-impl<P: Packet> Decoder<P> {
-    pub(super) fn read(
+    pub(super) fn parse<P: Packet>(
         &mut self,
         packet: &P,
-        cx: &mut Context<P>,
+        placing: &mut Placing<P>,
     ) -> Result<(Format, FixedHeader, Repair), Unusable> {
+        let fixed = placing.header.ok_or(MALFORMED)?;
         packet.read(|bytes| {
-            let (fixed, whole) =
-                (FixedHeader::parse(bytes).ok_or(Unusable::Mismatch(MALFORMED))?, bytes.whole());
-            let format = self.format_of(&whole, &fixed, cx)?;
+            let whole = bytes.whole();
+            let format = self.format_of(&whole, &fixed, placing)?;
             let with = |grid: OutOfBand| {
                 format.read(&whole, &fixed, Some(&grid)).ok_or_else(|| fault(bytes, &fixed))
             };
@@ -52,20 +41,17 @@ impl<P: Packet> Decoder<P> {
                 self.config.numbering == Numbering::DraftText && format != Format::Rfc8627;
             let repair = match (format.read(&whole, &fixed, None), self.config.grid) {
                 (Some(Repair::Parity(mut parity)), _) if literal => {
-                    numbering::from_draft_text(&mut parity).ok_or(Unusable::Mismatch(MALFORMED))?;
+                    numbering::from_draft_text(&mut parity).ok_or(MALFORMED)?;
                     Repair::Parity(parity)
                 }
                 (Some(repair), _) => repair,
                 (None, Some(grid @ OutOfBand { top: Top::TwoD, row_pt: None, l, d })) => {
                     let row = with(OutOfBand { top: Top::Row, ..grid })?;
                     let column = with(OutOfBand { top: Top::Column, ..grid })?;
-                    let ((base, as_row), (_, as_column)) =
-                        (self.adds_up(packet, &row, cx), self.adds_up(packet, &column, cx));
-                    match self.lines.tell(
-                        &Evidence { seq: fixed.seq, base, as_row, as_column },
-                        l,
-                        d,
-                    ) {
+                    let [(base, as_row), (_, as_column)] = [&row, &column]
+                        .map(|reading| self.adds_up((packet, &fixed), reading, placing.streams));
+                    let evidence = Evidence { seq: fixed.seq, base, as_row, as_column };
+                    match self.lines.tell(&evidence, l, d) {
                         Some(Line::Row) => row,
                         Some(Line::Column) => column,
                         None => return Err(Unusable::Harmless("it could be a row or a column")),
@@ -78,25 +64,25 @@ impl<P: Packet> Decoder<P> {
         })
     }
 
-    fn format_of(
+    fn format_of<P: Packet>(
         &mut self,
         packet: &[u8],
         fixed: &FixedHeader,
-        cx: &mut Context<P>,
+        placing: &mut Placing<P>,
     ) -> Result<Format, Unusable> {
-        if let Some(format) = self.config.format {
-            return Ok(format);
+        match self.config.format {
+            // IPTV gear announces SMPTE 2022-1 by the name of the format that it extends.
+            Some(Format::Rfc2733) if Format::Smpte2022.read(packet, fixed, None).is_some() => {
+                return Ok(Format::Smpte2022);
+            }
+            Some(format) => return Ok(format),
+            None => {}
         }
-        match wire::guess_flexfec(packet, fixed, |ssrc| self.receiver.streams.knows(ssrc)) {
+        match wire::guess_flexfec(packet, fixed, |ssrc| placing.streams.knows(ssrc)) {
             Some(Guess::Format(format)) => {
                 let zeroing = format == Format::FlexDraft03 || !self.config.zeroed_if_draft_03;
                 if std::mem::replace(&mut self.zeroing, zeroing) != zeroing {
-                    let zeroed = if zeroing {
-                        self.config.extensions.zeroed.clone()
-                    } else {
-                        ZeroedExtensions::default()
-                    };
-                    self.receiver.stamps.presume(zeroed, cx);
+                    placing.streams.presume(&self.extensions(), placing.cx);
                 }
                 Ok(format)
             }
@@ -107,26 +93,30 @@ impl<P: Packet> Decoder<P> {
     }
 
     /// The SN base of one reading of a repair packet, and whether it adds up, if its group is complete.
-    fn adds_up(
-        &mut self,
-        packet: &P,
+    fn adds_up<P: Packet>(
+        &self,
+        (packet, fixed): (&P, &FixedHeader),
         reading: &Repair,
-        cx: &mut Context<P>,
+        streams: &Streams<P>,
     ) -> (u16, Option<bool>) {
         let Repair::Parity(parity) = reading else { return (0, None) };
-        let ((covers, data), (recovery, decode)) = (&parity.levels[0], self.parts(cx));
+        let (covers, data) = &parity.levels[0];
         let check = || {
             let [cover] = covers[..] else { return None };
-            let groups =
-                smallvec![(decode.streams.locate(cover.ssrc?, cover.base)?, cover.members)];
-            let (packet, data, head) = (packet.clone(), data.clone(), Some(parity.head));
-            let sum = ParitySum { packet, data, start: HEAD, head, extent: Extent::Whole, groups };
-            let mut heads = RecoveryFields::default();
-            for member in sum.members() {
-                let Lookup::Present(slot, _) = decode.streams.lookup(member) else { return None };
-                heads ^= slot.head;
-            }
-            Some(heads == parity.head && is_zero(&recovery.known(&decode).residue(&sum)))
+            let mut sum = ParitySum::new(packet, fixed, (parity.head, data.clone()));
+            sum.groups.push((
+                streams.locate(PacketId { ssrc: cover.ssrc?, seq: cover.base })?,
+                cover.members,
+            ));
+            let mut members = Vec::new();
+            sum.terms(|member, factor| members.push((member, factor)));
+            let is_here =
+                |(member, _): &(_, u8)| matches!(streams.lookup(*member), Lookup::Present(..));
+            members.iter().all(is_here).then(|| {
+                let combination = Combination { sums: smallvec![(&sum, 1)], members: &members };
+                let residue = self.rebuilder(Media::new(streams)).residue(&combination, usize::MAX);
+                residue.is_some_and(|residue| is_zero(&residue))
+            })
         };
         (covers[0].base, check())
     }
@@ -136,6 +126,28 @@ fn fault(packet: Bytes, fixed: &FixedHeader) -> Unusable {
     match fixed.payload(packet) {
         // Chrome pads its repair flow with such packets.
         Some(payload) if payload.is_empty() => Unusable::Harmless("it has no payload"),
-        _ => Unusable::Mismatch(MALFORMED),
+        _ => MALFORMED,
     }
+}
+
+/// The formats in which a repair packet adds up with the `head`s of the packets that it names. `ssrc` is
+/// that of its media, if it does not say.
+pub fn formats_that_fit(
+    packet: &[u8],
+    ssrc: u32,
+    head: impl Fn(PacketId) -> Option<RecoveryFields>,
+) -> impl Iterator<Item = Format> {
+    let fits = move |format: Format| {
+        let fixed = FixedHeader::parse(Bytes::one(packet))?;
+        let Repair::Parity(parity) = format.read(packet, &fixed, None)? else { return None };
+        let (mut sum, covers) = (parity.head, &parity.levels[0].0);
+        for cover in covers {
+            for offset in cover.members.offsets() {
+                let seq = cover.base.wrapping_add(offset as u16);
+                sum ^= head(PacketId { ssrc: cover.ssrc.unwrap_or(ssrc), seq })?;
+            }
+        }
+        (sum == RecoveryFields::default() && covers[0].members.span() > 0).then_some(format)
+    };
+    Format::ALL.into_iter().filter_map(fits)
 }

@@ -32,8 +32,11 @@ pub fn guess_flexfec(
     }
     let mut reader = payload(packet, fixed)?;
     let (mode, word) = (reader.uint(8)? >> 62, reader.u32()?);
-    let like_count = word != 0 && word.trailing_zeros() >= 24;
-    let names_stream = like_count || reader.u32().is_none_or(&is_media);
+    let next = reader.u32();
+    // A receiver has to ignore the reserved bytes, so a known SSRC after them does as well as zeros.
+    let like_count =
+        word >> 24 != 0 && (word.trailing_zeros() >= 24 || next.is_some_and(&is_media));
+    let names_stream = like_count || next.is_none_or(&is_media);
     Some(match mode {
         0b00 | 0b01 if !names_stream => Guess::Format(Format::Rfc8627),
         0b00 => Guess::EitherDraft,

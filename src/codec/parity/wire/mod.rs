@@ -23,8 +23,7 @@ pub use numbering::Numbering;
 
 use super::code::GroupKind;
 use crate::codec::reader::Reader;
-use crate::codec::rtp::{FIXED_LENGTH, FixedHeader, RecoveryFields};
-use crate::codec::send::SsrcRule;
+use crate::codec::rtp::{FIXED_LENGTH, FixedHeader, RecoveryFields, SsrcRule};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -197,6 +196,22 @@ fn mask_cover(base: u16, mask: u128) -> Covers {
 }
 
 impl Format {
+    /// Where a packet reads as several, the first is the likeliest.
+    pub const ALL: [Self; 8] = [
+        Self::Rfc8627,
+        Self::FlexDraft03,
+        Self::FlexDraft02,
+        Self::Smpte2022,
+        Self::Rfc6015,
+        Self::Rfc5109,
+        Self::Rfc2733,
+        Self::Ulp00,
+    ];
+
+    pub fn is_flexfec(self) -> bool {
+        matches!(self, Self::FlexDraft02 | Self::FlexDraft03 | Self::Rfc8627)
+    }
+
     /// The packets that a mask can span; 0 for the formats without one.
     pub fn reach(self) -> usize {
         match self {

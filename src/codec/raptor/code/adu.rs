@@ -10,10 +10,9 @@ use super::symbols::Shape;
 use crate::codec::math::gf256;
 use crate::codec::math::kernel::ALIGNMENT;
 use crate::codec::math::matrix::Matrix;
-use crate::codec::packet::{Bytes, Packet, is_zero};
+use crate::codec::packet::{Bytes, is_zero};
 use crate::codec::raptor::parameters::ADU_HEADER;
 use crate::codec::rtp::FIXED_LENGTH;
-use crate::codec::rtp::extensions::ZeroedExtensions;
 
 /// Where a packet lies in its block, and whose it is.
 #[derive(Clone, Copy)]
@@ -27,27 +26,6 @@ pub struct AduPlace {
 pub struct Adu<'a, P> {
     pub place: AduPlace,
     pub packet: &'a P,
-}
-
-/// By ESI, those packets of a block that went into its sums with some header extensions as zero.
-pub struct SummedCopies<P>(Vec<(u32, P)>);
-
-impl<P> Default for SummedCopies<P> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
-
-impl<P: Packet> SummedCopies<P> {
-    pub fn of<'a>(adus: impl Iterator<Item = Adu<'a, P>>, zeroed: &ZeroedExtensions) -> Self {
-        let adus = adus.take_while(|_| !zeroed.is_empty());
-        Self(adus.filter_map(|adu| Some((adu.place.esi, zeroed.apply(adu.packet)?))).collect())
-    }
-
-    pub fn replace<'a>(&'a self, adu: Adu<'a, P>) -> Adu<'a, P> {
-        let found = self.0.binary_search_by_key(&adu.place.esi, |copy| copy.0);
-        Adu { packet: found.map_or(adu.packet, |at| &self.0[at].1), ..adu }
-    }
 }
 
 /// The symbols that are summed in one pass over the repair symbols, which may not fit the L1 cache.
@@ -120,18 +98,13 @@ pub fn header(flow: u8, length: usize, sequenced: bool) -> [u8; ADU_HEADER] {
     [flow, high, low]
 }
 
-/// Adds `factor` times an RTP packet of one symbol to `symbol`. `None` if it does not fit. F has a
-/// column of its own there, so it does not matter what it was.
-pub fn add_product(symbol: &mut [u8], factor: u8, packet: Bytes) -> Option<()> {
-    let (start, rest) =
-        symbol.split_at_mut_checked(ADU_HEADER).filter(|(_, rest)| rest.len() >= packet.len())?;
-    start
-        .iter_mut()
-        .zip(header(0, packet.len(), true))
-        .for_each(|(to, from)| *to ^= gf256::product(factor, from));
-    packet
-        .for_each(0..packet.len(), |at, piece| gf256::add_product(&mut rest[at..], factor, piece));
-    Some(())
+/// Adds `factor` times an RTP packet of one symbol to `symbol`, as far as that reaches. F has a column of
+/// its own there, so it does not matter what it was.
+pub fn add_product(symbol: &mut [u8], factor: u8, packet: Bytes) {
+    let Some((start, rest)) = symbol.split_at_mut_checked(ADU_HEADER) else { return };
+    let header = header(0, packet.len(), true);
+    start.iter_mut().zip(header).for_each(|(to, from)| *to ^= gf256::product(factor, from));
+    packet.for_each(0..rest.len(), |at, piece| gf256::add_product(&mut rest[at..], factor, piece));
 }
 
 /// The flow and the length of the packet that starts these symbols.

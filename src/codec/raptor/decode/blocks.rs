@@ -11,7 +11,7 @@ use crate::codec::limits;
 use crate::codec::output::Loss;
 use crate::codec::packet::Packet;
 use crate::codec::receive::{
-    Delivery, MAX_LOSS_EVENTS, Next, Release, Slot, SlotState, SsrcMix, Start, Window,
+    Delivery, MAX_LOSS_EVENTS, Next, Release, Slot, SlotState, SsrcMix, Stamping, Start, Window,
 };
 use crate::codec::rtp::{Header, Index, PacketId};
 use crate::codec::time::Nanos;
@@ -59,12 +59,14 @@ pub struct NumberedBlock<P> {
     pub length: Option<u32>,
     /// While it is still of use.
     pub set: Option<RepairSet<P>>,
+    /// It is whole, and has nothing more to teach.
+    pub is_done: bool,
     /// The symbols that are here.
     pub symbols: u32,
     /// The most symbols that one of its packets takes.
     pub longest: u32,
     /// When a packet of this block or a later one first came.
-    since: Nanos,
+    pub since: Nanos,
     /// When its latest packet came.
     latest: Nanos,
 }
@@ -75,6 +77,7 @@ impl<P> NumberedBlock<P> {
             window: Window::new(0),
             length: None,
             set: None,
+            is_done: false,
             symbols: 0,
             longest: 0,
             since,
@@ -85,6 +88,7 @@ impl<P> NumberedBlock<P> {
 
 pub struct Blocks<P> {
     pub ordered: bool,
+    pub stamping: Stamping,
     blocks: VecDeque<NumberedBlock<P>>,
     /// Extended SBNs: of the first block, of the first that still has its packets, and of the one
     /// that is being released. Those before `kept` only recognise duplicates.
@@ -100,9 +104,10 @@ pub struct Blocks<P> {
 }
 
 impl<P: Packet> Blocks<P> {
-    pub fn new(ordered: bool) -> Self {
+    pub fn new(ordered: bool, stamping: Stamping) -> Self {
         Self {
             ordered,
+            stamping,
             blocks: VecDeque::new(),
             front: 0,
             kept: 0,
@@ -126,9 +131,23 @@ impl<P: Packet> Blocks<P> {
         self.blocks.get((number - self.front) as usize)
     }
 
+    /// The blocks that still have their packets.
+    pub fn live(&self) -> std::ops::Range<Index> {
+        self.kept..self.end()
+    }
+
     /// A block that still has its packets.
     pub fn live_mut(&mut self, number: Index) -> Option<&mut NumberedBlock<P>> {
-        self.blocks.get_mut((number - self.front) as usize).filter(|_| number >= self.kept)
+        self.live_with_stamping(number).map(|(block, _)| block)
+    }
+
+    pub fn live_with_stamping(
+        &mut self,
+        number: Index,
+    ) -> Option<(&mut NumberedBlock<P>, &mut Stamping)> {
+        let block =
+            self.blocks.get_mut((number - self.front) as usize).filter(|_| number >= self.kept);
+        Some((block?, &mut self.stamping))
     }
 
     /// The extended number for an SBN of `bits` bits, if it is near the blocks that are here.
@@ -151,12 +170,13 @@ impl<P: Packet> Blocks<P> {
     }
 
     /// Releases and forgets all blocks, to go on from `sbn`.
-    pub fn restart(&mut self, sbn: u16, cx: &mut Context<P>) -> Index {
+    pub fn restart(&mut self, sbn: u16, stamping: Stamping, cx: &mut Context<P>) -> Index {
         info!(cx, "The source blocks start at number {sbn}");
         self.drain(cx);
-        cx.held -= self.blocks.iter().map(|block| block.window.cost()).sum::<usize>();
+        cx.stats.restarts += u64::from(self.start != Start::NoPacketYet);
         let first = sbn.into();
-        *self = Self { front: first, kept: first, cursor: first, ..Self::new(self.ordered) };
+        *self =
+            Self { front: first, kept: first, cursor: first, ..Self::new(self.ordered, stamping) };
         first
     }
 
@@ -174,19 +194,25 @@ impl<P: Packet> Blocks<P> {
     }
 
     /// Takes a packet of `symbols` symbols, whose place is free.
-    pub fn insert(&mut self, place: SymbolPlace, symbols: u32, slot: Slot<P>, cx: &mut Context<P>) {
+    pub fn insert(
+        &mut self,
+        place: SymbolPlace,
+        symbols: u32,
+        mut slot: Slot<P>,
+        cx: &mut Context<P>,
+    ) {
         let (number, esi) = (place.block, Index::from(place.esi));
         let at = (number - self.front) as usize;
-        self.admit(&slot, number < self.cursor || esi < self.blocks[at].window.cursor, cx);
+        self.admit(&mut slot, number < self.cursor || esi < self.blocks[at].window.cursor, cx);
         let block = &mut self.blocks[at];
-        block.window.put(esi, slot, cx);
+        block.window.put(esi, slot, cx.now);
         for filler in esi + 1..esi + Index::from(symbols) {
-            block.window.put(filler, Slot::empty(SlotState::Filler, cx.now), cx);
+            block.window.put(filler, Slot::empty(SlotState::Filler, cx.now), cx.now);
         }
         (block.symbols, block.longest) = (block.symbols + symbols, block.longest.max(symbols));
         block.latest = cx.now;
         if number < self.kept {
-            block.window.drop_packets(cx);
+            block.window.drop_packets();
         }
     }
 
@@ -202,10 +228,11 @@ impl<P: Packet> Blocks<P> {
     /// Lets go of old packets, and of more where a limit asks for it. Returns the blocks that still
     /// waited for repair.
     pub fn expire(&mut self, most_blocks: usize, cx: &mut Context<P>) -> usize {
-        let mut unsolved = 0;
+        let kept = self.blocks.iter().skip((self.kept - self.front) as usize);
+        let (mut unsolved, mut held) = (0, kept.map(|block| block.window.cost()).sum::<usize>());
         while let Some(block) = self.get(self.kept) {
             let crowded =
-                cx.held > limits::HELD_BYTES || self.end() - self.kept > most_blocks as Index;
+                held > limits::HELD_BYTES || self.end() - self.kept > most_blocks as Index;
             let released = self.kept < self.cursor || block.window.cursor == block.window.end();
             if crowded {
                 cx.evict("the source blocks held");
@@ -217,7 +244,8 @@ impl<P: Packet> Blocks<P> {
                 break;
             }
             let block = &mut self.blocks[(self.kept - self.front) as usize];
-            block.window.drop_packets(cx);
+            held -= block.window.cost();
+            block.window.drop_packets();
             unsolved += usize::from(block.set.take().is_some());
             self.remembered += block.window.len();
             self.kept += 1;
@@ -228,7 +256,6 @@ impl<P: Packet> Blocks<P> {
         {
             let Some(block) = self.blocks.pop_front() else { break };
             self.remembered = self.remembered.saturating_sub(block.window.len());
-            cx.held -= block.window.cost();
             self.front += 1;
         }
         unsolved
@@ -238,6 +265,10 @@ impl<P: Packet> Blocks<P> {
 impl<P: Packet> Release<P> for Blocks<P> {
     fn delivery(&self) -> Delivery {
         Delivery { ordered: self.ordered, ..Delivery::default() }
+    }
+
+    fn stamping(&self) -> &Stamping {
+        &self.stamping
     }
 
     fn start(&mut self) -> &mut Start {
@@ -267,7 +298,7 @@ impl<P: Packet> Release<P> for Blocks<P> {
             return;
         }
         block.window.cursor += 1;
-        let Some(slot) = block.window.get(esi) else { return };
+        let Some(slot) = block.window.get_mut(esi) else { return };
         if slot.state == SlotState::Missing {
             debug!(
                 cx,
@@ -289,7 +320,7 @@ impl<P: Packet> Release<P> for Blocks<P> {
             if let Some(id) = id {
                 flow.report_gap(id, slot, cx);
             }
-            slot.emit(packet.clone(), flow.unbroken, cx);
+            slot.emit((None, flow.unbroken), &self.stamping, cx);
             (flow.last, flow.unbroken) = (id, true);
         }
     }

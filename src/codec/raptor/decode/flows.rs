@@ -1,22 +1,23 @@
 //! The decoder of schemes 1 to 4: strips the source payload ID, and recovers datagrams of any flow.
 
 use super::blocks::{Blocks, SymbolPlace};
-use super::recovery::{self, BlockView, MISMATCH, Recovery};
+use super::recovery::{Block, MISMATCH, Recovery};
 use super::repair_set::RepairSet;
-use crate::codec::context::{Arrival, Codec, Context, InputPad};
-use crate::codec::output::Warning;
+use crate::codec::context::{Arrival, Context, InputPad};
+use crate::codec::output::{Stats, Warning};
 use crate::codec::packet::{Bytes, Packet};
 use crate::codec::raptor::DecoderConfig;
-use crate::codec::raptor::code::adu::{Adu, AduPlace, SummedCopies};
+use crate::codec::raptor::code::adu::{Adu, AduPlace};
 use crate::codec::raptor::code::symbols::Shape;
 use crate::codec::raptor::payload_id::{RepairSymbols, TRAILER};
 use crate::codec::receive::{
-    self, MissingRepairDetector, Release, ReplayDetector, Slot, SlotState, StampLearner, Window,
+    self, Diagnosis, Release, ReplayDetector, Slot, SlotState, Stamping, Tallies, Trust,
 };
-use crate::codec::rtp::{FixedHeader, Index, PADDING, PacketName};
+use crate::codec::report::{Reception, StreamReport};
+use crate::codec::rtp::{FixedHeader, Header, Index, PADDING, PacketName};
 use crate::codec::time::Nanos;
 use crate::codec::timing::Timer;
-use crate::codec::{Scheme, limits};
+use crate::codec::{Config, Scheme, limits};
 
 /// A packet that lies more blocks ahead than this is believed only with a second one.
 const NEAR: Index = 2;
@@ -60,51 +61,19 @@ fn fingerprint(bytes: Bytes, length: usize) -> u32 {
     bytes.fingerprint(0..length, u32::from_be_bytes(start))
 }
 
-struct View<'a, P> {
-    window: &'a Window<P>,
-    copies: SummedCopies<P>,
-    longest: u32,
-    missing: Vec<u32>,
-}
-
-impl<P: Packet> BlockView<P> for View<'_, P> {
-    fn missing(&self) -> &[u32] {
-        &self.missing
-    }
-
-    fn adus(&self) -> impl Iterator<Item = Adu<'_, P>> {
-        self.window.iter().filter_map(|(esi, slot)| {
-            Some(self.copies.replace(Adu {
-                place: AduPlace { esi: esi as u32, flow: slot.flow },
-                packet: slot.whole()?,
-            }))
-        })
-    }
-
-    fn per_packet(&self) -> Option<u32> {
-        None
-    }
-
-    fn longest(&self) -> u32 {
-        self.longest
-    }
-
-    fn starts_packet(&self, esi: u32) -> bool {
-        self.window.get(Index::from(esi) - 1).is_none_or(|slot| slot.state != SlotState::Missing)
-    }
-
-    fn expects(&self, _esi: u32, _flow: u8, _packet: &[u8]) -> bool {
-        true
-    }
-}
-
 pub struct Decoder<P> {
     config: DecoderConfig,
     blocks: Blocks<P>,
     recovery: Recovery,
-    detector: MissingRepairDetector,
-    stamps: StampLearner,
-    replay: ReplayDetector,
+    diagnosis: Diagnosis,
+    /// What RTP headers show of the link's loss, where there are any.
+    media_flows: Tallies,
+    repair_flows: Tallies,
+    /// The most packets in a block.
+    widest: usize,
+    /// A block waits for a doubt about header extensions to end.
+    holds: bool,
+    replay: ReplayDetector<(SourceId, Slot<P>)>,
     /// When a packet last came for a block that is not over.
     last_new: Nanos,
     /// A packet that did not fit, until the next shows whether it was a stray.
@@ -112,12 +81,15 @@ pub struct Decoder<P> {
 }
 
 impl<P: Packet> Decoder<P> {
-    pub fn new(config: DecoderConfig) -> Self {
+    pub fn new(config: DecoderConfig, general: &Config) -> Self {
         Self {
-            blocks: Blocks::new(config.ordered),
+            blocks: Blocks::new(config.ordered, Stamping::new(&config.extensions)),
             recovery: Recovery::default(),
-            detector: MissingRepairDetector::default(),
-            stamps: StampLearner::new(config.extensions.clone()),
+            diagnosis: Diagnosis::new(general),
+            media_flows: Tallies::default(),
+            repair_flows: Tallies::default(),
+            widest: 0,
+            holds: false,
             replay: ReplayDetector::default(),
             last_new: 0,
             parked: None,
@@ -202,14 +174,17 @@ impl<P: Packet> Decoder<P> {
                 }
                 self.insert(number, id, slot, cx);
             }
-            Placement::Duplicate | Placement::TooOld if is_old && self.replay.note_old(cx.now) => {
-                self.restart(id, slot, cx)
+            Placement::Duplicate | Placement::TooOld => {
+                debug!(cx, "Dropped symbol {} of block {}: it has had its turn", id.esi, id.sbn);
+                let is_duplicate = matches!(placement, Placement::Duplicate);
+                *cx.stats.dropped(is_duplicate) += 1;
+                let replayed = is_old.then(|| self.replay.note_old((id, slot), is_duplicate, cx));
+                let mut replayed = replayed.flatten().into_iter().flatten();
+                if let Some((id, slot)) = replayed.next() {
+                    self.restart(id, slot, cx);
+                    replayed.for_each(|(id, slot)| self.handle_source(id, slot, cx));
+                }
             }
-            Placement::Duplicate => {
-                debug!(cx, "Dropped symbol {} of block {}: it is here already", id.esi, id.sbn);
-                cx.stats.duplicates += 1;
-            }
-            Placement::TooOld => cx.stats.late += 1,
             Placement::Odd if self.blocks.is_empty() => self.restart(id, slot, cx),
             _ if self
                 .parked
@@ -255,28 +230,35 @@ impl<P: Packet> Decoder<P> {
 
     fn restart(&mut self, id: SourceId, slot: Slot<P>, cx: &mut Context<P>) {
         self.replay = ReplayDetector::default();
-        let number = self.blocks.restart(id.sbn, cx);
+        self.repair_flows.restart();
+        let number = self.blocks.restart(id.sbn, Stamping::new(&self.config.extensions), cx);
         self.insert(number, id, slot, cx);
     }
 
     fn insert(&mut self, number: Index, id: SourceId, slot: Slot<P>, cx: &mut Context<P>) {
         let symbols = self.config.parameters.symbols(slot.length as usize);
+        slot.packet.iter().for_each(|packet| self.blocks.stamping.note(packet, cx));
         self.blocks.reach(number, cx);
         self.blocks.insert(SymbolPlace { block: number, esi: id.esi }, symbols, slot, cx);
         self.attempt(number, cx);
     }
 
-    fn handle_repair(&mut self, packet: P, cx: &mut Context<P>) {
-        cx.stats.repair_packets += 1;
+    fn handle_repair(&mut self, packet: P, pad: InputPad, cx: &mut Context<P>) {
+        cx.count_repair(packet.read(|bytes| bytes.len()));
         let parameters = self.config.parameters;
         let Some(repair) = packet.read(|bytes| RepairSymbols::read(&parameters, bytes)) else {
             return cx.reject(MISMATCH);
         };
+        if let Some(header) = repair.header {
+            self.repair_flows.note(header.id(), pad.repair(), cx.timing.window, cx.now);
+        }
         if self.parked.as_ref().is_some_and(|(id, _)| id.sbn == repair.id.block) {
             self.believe_parked(cx);
         }
         let number = match self.locate(repair.id.block) {
-            None if self.blocks.is_empty() => self.blocks.restart(repair.id.block, cx),
+            None if self.blocks.is_empty() => {
+                self.blocks.restart(repair.id.block, Stamping::new(&self.config.extensions), cx)
+            }
             Some(number) => number,
             None => return cx.discard("its block is far from those of the media"),
         };
@@ -287,10 +269,13 @@ impl<P: Packet> Decoder<P> {
             repair.id.block
         );
         self.blocks.reach(number, cx);
+        let age = self.blocks.get(number).map_or(0, |block| cx.now - block.since);
+        cx.stats.needed_window = cx.stats.needed_window.max(age);
+        let wants_test = self.recovery.wants_test(&self.blocks.stamping);
         let Some(block) = self.blocks.live_mut(number) else {
             let lacked = self.blocks.get(number).is_some_and(|block| block.length.is_none());
             return if lacked {
-                cx.reject(Warning::WindowTooShort)
+                cx.reject(Warning::window_too_short(cx.stats.needed_window))
             } else {
                 cx.discard("its block is over")
             };
@@ -302,9 +287,9 @@ impl<P: Packet> Decoder<P> {
             return cx.reject(MISMATCH);
         }
         block.length = Some(shape.sbl);
-        block.window.reach(Index::from(shape.sbl) - 1, cx);
-        cx.widest_span = cx.widest_span.max((shape.sbl / repair.count) as usize);
-        if block.symbols == shape.sbl && !self.recovery.wants_proof() && !self.stamps.is_curious() {
+        block.window.reach(Index::from(shape.sbl) - 1, cx.now);
+        self.widest = self.widest.max((shape.sbl / repair.count) as usize);
+        if block.symbols == shape.sbl && (block.is_done || !wants_test) {
             return;
         }
         let set = block.set.get_or_insert_with(|| RepairSet::new(shape));
@@ -314,35 +299,30 @@ impl<P: Packet> Decoder<P> {
         self.recovery.observe(&parameters, &repair);
         let before = set.bytes();
         set.add(&packet, &repair);
-        block.window.charge_extra(set.bytes() - before, cx);
+        block.window.charge_extra(set.bytes() - before);
         self.attempt(number, cx);
     }
 
     fn attempt(&mut self, number: Index, cx: &mut Context<P>) {
-        let Some(block) = self.blocks.live_mut(number) else { return };
+        let Some((block, stamping)) = self.blocks.live_with_stamping(number) else { return };
         let Some(set) = &mut block.set else { return };
         if !set.may_solve((set.shape.sbl - block.symbols) as usize) {
             return;
         }
-        let missing = block.window.iter().filter(|(_, slot)| slot.state == SlotState::Missing);
-        let mut view = View {
-            window: &block.window,
-            copies: SummedCopies::default(),
-            longest: block.longest,
-            missing: missing.map(|(esi, _)| esi as u32).collect(),
-        };
-        if view.missing.is_empty() && self.stamps.is_curious() {
-            recovery::learn_extensions(&mut self.stamps, set, &view.adus().collect::<Vec<_>>());
-            self.stamps.publish(cx);
-        } else if !view.missing.is_empty() && recovery::is_exposed(&self.stamps, view.adus()) {
-            block.set = None;
-            return self.stamps.hold_back(cx);
+        let mut view = Block::new(block.longest, None);
+        for (esi, slot) in block.window.iter() {
+            let place = AduPlace { esi: esi as u32, flow: slot.flow };
+            view.adus.extend(slot.whole().map(|packet| Adu { place, packet }));
+            view.missing.extend((slot.state == SlotState::Missing).then_some(place.esi));
         }
-        view.copies = SummedCopies::of(view.adus(), &self.stamps.zeroed);
-        let Ok(found) = self.recovery.recover(set, &view, cx) else {
-            block.set = None;
-            return;
+        // A packet that was sent again may have other extensions than those in the sums.
+        let is_exact = block.window.iter().all(|(_, slot)| slot.trust == Trust::Exact);
+        let found = match is_exact.then(|| self.recovery.attempt(set, &view, stamping, cx)) {
+            Some(Ok(Some(found))) => found,
+            Some(Ok(None)) => return self.holds = true,
+            _ => return block.set = None,
         };
+        block.is_done = view.missing.is_empty();
         for found in &found {
             debug!(
                 cx,
@@ -368,8 +348,30 @@ impl<P: Packet> Decoder<P> {
         }
     }
 
+    fn count_media(&mut self, packet: &P, arrival: &Arrival, cx: &mut Context<P>) {
+        cx.count_media(packet.read(|bytes| bytes.len()));
+        let Some(Header { fixed, .. }) = packet.read(Header::parse) else { return };
+        if cx.stats.repair_packets == 0 {
+            self.diagnosis.media(fixed.pt, || None, cx);
+        }
+        let flows = self.media_flows.flows.len();
+        if !arrival.resent {
+            self.media_flows.note(fixed.id(), None, cx.timing.window, cx.now);
+        }
+        // What was learnt of other senders says nothing of a new one.
+        if flows > 0 && self.media_flows.flows.len() > flows {
+            self.blocks.stamping = Stamping::new(&self.config.extensions);
+        }
+    }
+
     fn settle(&mut self, cx: &mut Context<P>) {
-        self.blocks.release_due(cx);
+        if self.holds && !self.blocks.stamping.has_doubts(cx.now) {
+            self.holds = false;
+            self.blocks.live().for_each(|number| self.attempt(number, cx));
+        }
+        if let Some(due) = self.blocks.release_due(cx) {
+            cx.wake_at(Timer::Release, due);
+        }
         // Half of the numbers are for the blocks ahead.
         let most =
             (1 << (self.config.parameters.payload_id.sbn_bits() - 1)).min(limits::PENDING_REPAIR);
@@ -379,33 +381,27 @@ impl<P: Packet> Decoder<P> {
     }
 }
 
-impl<P: Packet> Codec<P> for Decoder<P> {
+impl<P: Packet> receive::Decoder<P> for Decoder<P> {
     fn handle_packet(&mut self, packet: P, arrival: &Arrival, cx: &mut Context<P>) {
         let (flow, class) = match arrival.pad {
             InputPad::Media(flow) => (flow, packet.read(|bytes| self.classify(bytes, flow))),
             InputPad::Repair(_) => (0, Class::Repair),
         };
-        if let Some(fixed) =
-            (cx.stats.repair_packets == 0).then(|| packet.read(FixedHeader::parse)).flatten()
-        {
-            self.detector.media(fixed.pt, cx);
-        }
-        if cx.stats.media_packets == 0 {
-            self.stamps.publish(cx);
-        }
         match class {
             Class::Source { id, length, fingerprint } => {
-                cx.count_media(length);
                 let packet = packet.reframe(&[], 0..length, &[]);
-                self.stamps.note(&packet, cx);
+                self.count_media(&packet, arrival, cx);
                 let slot = Slot::holding(SlotState::Received, packet, length, fingerprint, cx.now);
-                self.handle_source(id, Slot { flow, ..slot }, cx);
+                let is_inexact = arrival.resent && self.blocks.stamping.has_extensions;
+                let trust = if is_inexact { Trust::Inexact } else { Trust::Exact };
+                self.handle_source(id, Slot { flow, trust, ..slot }, cx);
             }
             Class::Outside { length } => {
-                cx.count_media(length);
-                cx.pass(flow, packet.reframe(&[], 0..length, &[]));
+                let packet = packet.reframe(&[], 0..length, &[]);
+                self.count_media(&packet, arrival, cx);
+                cx.pass(flow, packet);
             }
-            Class::Repair => self.handle_repair(packet, cx),
+            Class::Repair => self.handle_repair(packet, arrival.pad, cx),
             Class::Other => cx.pass(flow, packet),
         }
         self.settle(cx);
@@ -416,27 +412,55 @@ impl<P: Packet> Codec<P> for Decoder<P> {
             Some(due) if due > cx.now => cx.wake_at(Timer::Release, due),
             _ => self.believe_parked(cx),
         }
+        self.media_flows.expire(cx.now);
+        self.repair_flows.expire(cx.now);
         self.settle(cx);
     }
 
     fn drain(&mut self, cx: &mut Context<P>) {
         self.believe_parked(cx);
+        self.blocks.stamping.end_doubts();
+        self.settle(cx);
         self.blocks.drain(cx);
+        self.media_flows.settle();
+        self.repair_flows.settle();
     }
 
     fn untimed_step(&self, cx: &Context<P>) -> Nanos {
-        receive::untimed_step(cx)
+        receive::untimed_step(self.widest, cx)
     }
 
-    fn reconfigure(&mut self, scheme: &Scheme, cx: &mut Context<P>) -> bool {
-        match scheme {
+    /// Datagrams that are not RTP show only the losses that their blocks do.
+    fn count_loss(&self, until: Nanos, stats: &mut Stats) {
+        stats.count_bursts(&self.media_flows.bursts(until));
+        if self.media_flows.is_unused() {
+            stats.lost = stats.recovered + stats.unrecovered;
+        }
+        stats.repair_lost += self.repair_flows.bursts(until).sum;
+    }
+
+    fn streams(&self, until: Nanos) -> Vec<StreamReport> {
+        let report = |(&(ssrc, _), tally): (_, &receive::Tally)| {
+            let mut reception = Reception::default();
+            tally.count(until, &mut reception.bursts);
+            reception.lost = reception.bursts.sum;
+            let (media_packets, format, reception) =
+                (tally.packets, Some("raptor"), Some(reception));
+            StreamReport { ssrc, media_packets, format, reception, ..StreamReport::default() }
+        };
+        self.media_flows.flows.iter().map(report).collect()
+    }
+
+    fn reconfigure(&mut self, general: &Config, cx: &mut Context<P>) -> bool {
+        self.diagnosis.expects_repair = general.expects_repair;
+        match &general.scheme {
             Scheme::RaptorDecoder(config) if config.parameters == self.config.parameters => {
                 if config.ordered != self.config.ordered {
                     self.blocks.drain(cx);
                     self.blocks.ordered = config.ordered;
                 }
                 if config.extensions != self.config.extensions {
-                    self.stamps = StampLearner::new(config.extensions.clone());
+                    self.blocks.stamping = Stamping::new(&config.extensions);
                 }
                 self.config = config.clone();
                 true

@@ -1,13 +1,14 @@
-//! The Raptor decoders: `sequenced` for schemes 5 and 6, and `flows` for schemes 1 to 4.
+//! The Raptor decoders: `sequenced` is the receiver's code for schemes 5 and 6, and `flows` decodes
+//! schemes 1 to 4, whose datagrams have no RTP numbers.
 
 mod blocks;
-mod equations;
 pub mod flows;
+mod pending;
 mod recovery;
 mod repair_set;
 pub mod sequenced;
+mod sum;
 #[cfg(test)]
 mod tests;
 
-/// A list about a block's lost packets, of which there are seldom more than a few.
-type Few<T> = smallvec::SmallVec<[T; 4]>;
+use crate::codec::receive::Few;

@@ -8,14 +8,15 @@
 use super::repair_set::{RepairSet, Solution, Workspace};
 use crate::codec::context::Context;
 use crate::codec::output::Warning;
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Bytes, Packet};
 use crate::codec::raptor::code::adu::{self, Adu, AduPlace};
 use crate::codec::raptor::code::selection;
 use crate::codec::raptor::parameters::ADU_HEADER;
 use crate::codec::raptor::payload_id::RepairSymbols;
 use crate::codec::raptor::{Fountain, Parameters};
-use crate::codec::receive::{Exposure, StampLearner};
-use crate::codec::rtp::extensions;
+use crate::codec::receive::{Marks, Stamping, Verdict};
+use crate::codec::rtp::extensions::ZeroedExtensions;
+use crate::codec::rtp::{Header, PacketId};
 
 pub const MISMATCH: Warning = Warning::Mismatch(
     "they do not fit the media with these settings; check that scheme, symbol-size, kmax, \
@@ -34,23 +35,53 @@ enum Proof {
 }
 
 /// What a decoder has of a block's packets.
-pub trait BlockView<P: Packet> {
+pub struct Block<'a, P> {
+    pub adus: Vec<Adu<'a, P>>,
     /// The ESIs of the lost symbols, ascending.
-    fn missing(&self) -> &[u32];
-
-    fn adus(&self) -> impl Iterator<Item = Adu<'_, P>>;
-
-    /// In schemes 5 and 6, the symbols that every packet takes.
-    fn per_packet(&self) -> Option<u32>;
-
+    pub missing: Vec<u32>,
     /// The most symbols that a packet which is here takes.
-    fn longest(&self) -> u32;
+    longest: u32,
+    /// In schemes 5 and 6, its first packet and its flow. Every packet takes `longest` symbols there.
+    sequence: Option<(PacketId, u8)>,
+}
+
+impl<P: Packet> Block<'_, P> {
+    pub fn new(longest: u32, sequence: Option<(PacketId, u8)>) -> Self {
+        Self { adus: Vec::new(), missing: Vec::new(), longest, sequence }
+    }
+
+    fn adus(&self) -> impl Iterator<Item = Adu<'_, P>> {
+        self.adus.iter().map(|adu| Adu { ..*adu })
+    }
+
+    /// Works on the block as it went into the sums.
+    fn summed<R>(&self, zeroed: &ZeroedExtensions, work: impl FnOnce(&Block<P>) -> R) -> R {
+        if zeroed.is_empty() {
+            return work(self);
+        }
+        let copies: Vec<_> = self.adus.iter().map(|adu| zeroed.apply(adu.packet)).collect();
+        let adus = self.adus.iter().zip(&copies);
+        let adus =
+            adus.map(|(adu, copy)| Adu { packet: copy.as_ref().unwrap_or(adu.packet), ..*adu });
+        work(&Block { adus: adus.collect(), missing: self.missing.clone(), ..*self })
+    }
 
     /// Whether a packet can start at this ESI, as far as those that are here tell.
-    fn starts_packet(&self, esi: u32) -> bool;
+    fn starts_packet(&self, esi: u32) -> bool {
+        match self.sequence {
+            Some(_) => esi.is_multiple_of(self.longest),
+            None => esi == 0 || self.missing.binary_search(&(esi - 1)).is_err(),
+        }
+    }
 
     /// Whether this can be the packet at that ESI.
-    fn expects(&self, esi: u32, flow: u8, packet: &[u8]) -> bool;
+    fn expects(&self, esi: u32, flow: u8, packet: &[u8]) -> bool {
+        self.sequence.is_none_or(|(first, own_flow)| {
+            let id = PacketId { seq: first.seq.wrapping_add((esi / self.longest) as u16), ..first };
+            (self.longest == 1 || flow == own_flow)
+                && Header::parse(Bytes::one(packet)).is_some_and(|header| header.fixed.id() == id)
+        })
+    }
 }
 
 /// A recovered packet.
@@ -58,6 +89,12 @@ pub struct Found<P> {
     pub esi: u32,
     pub flow: u8,
     pub packet: P,
+}
+
+impl<P> Found<P> {
+    fn adu(&self) -> Adu<'_, P> {
+        Adu { place: AduPlace { esi: self.esi, flow: self.flow }, packet: &self.packet }
+    }
 }
 
 /// The block's repair symbols are wrong, and have been counted.
@@ -96,8 +133,12 @@ impl Recovery {
         self.plausible |= checks_suffice || kmax_fits;
     }
 
-    /// Whether even a block that lost nothing is of use, to prove the parameters.
-    pub fn wants_proof(&self) -> bool {
+    /// Whether even a block that lost nothing is of use, to test what is believed.
+    pub fn wants_test(&self, stamping: &Stamping) -> bool {
+        self.wants_proof() || stamping.has_extensions
+    }
+
+    fn wants_proof(&self) -> bool {
         self.proof != Proof::Proven || self.doubts_flow_id()
     }
 
@@ -110,39 +151,78 @@ impl Recovery {
         self.proof == Proof::Proven || (self.proof == Proof::Unproven && self.plausible)
     }
 
-    /// A complete block has given its repair symbol.
-    pub fn confirm(&mut self) {
-        self.proof = Proof::Proven;
+    /// The receiver has tested sums. Once they have added up, it guards against those that do not.
+    pub fn hear(&mut self, adds_up: bool) {
+        self.proof =
+            if adds_up || self.proof == Proof::Proven { Proof::Proven } else { Proof::Disproven };
     }
 
-    /// Repair symbols have not added up. One bad packet does not undo a proof.
-    pub fn doubt(&mut self) {
-        self.proof = if self.proof == Proof::Proven { Proof::Unproven } else { Proof::Disproven };
-    }
-
-    /// The packets that can be recovered now.
-    pub fn recover<P: Packet>(
+    /// The packets that can be recovered now. `None` while a header extension is in doubt: where a packet
+    /// can take several symbols, that could spoil any part of it.
+    pub fn attempt<P: Packet>(
         &mut self,
         set: &mut RepairSet<P>,
-        sources: &impl BlockView<P>,
+        block: &Block<P>,
+        stamping: &mut Stamping,
+        cx: &mut Context<P>,
+    ) -> Result<Option<Vec<Found<P>>>, Refuted> {
+        if stamping.has_extensions {
+            let (mut marks, beliefs) = (Marks::default(), std::slice::from_mut(stamping));
+            block.adus.iter().for_each(|adu| adu.packet.read(|bytes| marks.add(0, bytes)));
+            let wants_test = block.missing.is_empty() || marks.are_in_doubt(beliefs, cx.now);
+            if wants_test && self.adds_up(set, block).is_some() {
+                let verdict = marks.test(beliefs, (false, cx.now), |tried| {
+                    block.summed(&tried[0].zeroed, |block| self.adds_up(set, block))?.then(Vec::new)
+                });
+                match verdict {
+                    Verdict::Refutes => cx.warn(MISMATCH),
+                    Verdict::Corrects { changed: true } => cx.warn(Warning::Restamped),
+                    _ => {}
+                }
+            }
+            if !block.missing.is_empty() && marks.are_in_doubt(beliefs, cx.now) {
+                return Ok(None);
+            } else if !block.missing.is_empty() && !marks.noise(beliefs, None).is_empty() {
+                stamping.hold_back(cx);
+                return Err(Refuted);
+            }
+        }
+        block.summed(&stamping.zeroed, |block| self.recover(set, block, cx)).map(Some)
+    }
+
+    /// Whether a repair symbol that is not needed fits the block. `None` if there is none.
+    fn adds_up<P: Packet>(&mut self, set: &mut RepairSet<P>, block: &Block<P>) -> Option<bool> {
+        if block.missing.is_empty() {
+            return Some(set.confirms(0, block.adus(), &mut self.workspace));
+        }
+        let solution = set.solve(&block.missing, block.adus(), true, &mut self.workspace)?;
+        let Some(found) = split(&solution, set, block) else { return Some(false) };
+        let adus = block.adus().chain(found.iter().map(Found::adu));
+        Some(set.confirms(solution.spare?, adus, &mut self.workspace))
+    }
+
+    fn recover<P: Packet>(
+        &mut self,
+        set: &mut RepairSet<P>,
+        block: &Block<P>,
         cx: &mut Context<P>,
     ) -> Result<Vec<Found<P>>, Refuted> {
-        if sources.missing().is_empty() {
+        if block.missing.is_empty() {
             if self.wants_proof() && set.len() > 0 {
-                let confirmed = set.confirms(0, sources.adus(), &mut self.workspace);
+                let confirmed = set.confirms(0, block.adus(), &mut self.workspace);
                 self.judge(confirmed, set, cx)?;
                 self.flow_id_known |= self.doubts_flow_id()
-                    && !set.confirms(0, sources.adus().map(with_other_id), &mut self.workspace);
+                    && !set.confirms(0, block.adus().map(with_other_id), &mut self.workspace);
             }
             return Ok(Vec::new());
         }
         let needs_spare = !self.is_trusted();
         let Some(solution) =
-            set.solve(sources.missing(), sources.adus(), needs_spare, &mut self.workspace)
+            set.solve(&block.missing, block.adus(), needs_spare, &mut self.workspace)
         else {
             return Ok(Vec::new());
         };
-        let Some(found) = split(&solution, set, sources) else {
+        let Some(found) = split(&solution, set, block) else {
             return self.judge(false, set, cx).map(|()| Vec::new());
         };
         // If a repair packet has more symbols than any packet takes, the encoder's T may be a
@@ -152,16 +232,16 @@ impl Recovery {
             |found: &Found<P>| ADU_HEADER + found.packet.read(|bytes| bytes.len()) <= room;
         if self.wants_proof()
             && solution.spare != Some(set.len() - 1)
-            && set.per_packet() > sources.longest()
+            && set.per_packet() > block.longest
             && found.iter().all(is_short)
         {
             return Ok(Vec::new());
         }
         // F has come back as expected. That shows nothing if another id would come back just as well.
-        if self.doubts_flow_id() && sources.adus().next().is_some() {
+        if self.doubts_flow_id() && block.adus().next().is_some() {
             let trial = set.solve(
-                sources.missing(),
-                sources.adus().map(with_other_id),
+                &block.missing,
+                block.adus().map(with_other_id),
                 false,
                 &mut self.workspace,
             );
@@ -179,11 +259,8 @@ impl Recovery {
             }
         }
         if let Some(spare) = solution.spare.filter(|_| self.wants_proof()) {
-            let adus = found.iter().map(|Found { esi, flow, packet }| Adu {
-                place: AduPlace { esi: *esi, flow: *flow },
-                packet,
-            });
-            let confirmed = set.confirms(spare, sources.adus().chain(adus), &mut self.workspace);
+            let adus = found.iter().map(Found::adu);
+            let confirmed = set.confirms(spare, block.adus().chain(adus), &mut self.workspace);
             self.judge(confirmed, set, cx)?;
         }
         self.fruitless = 0;
@@ -200,7 +277,8 @@ impl Recovery {
             self.proof = Proof::Proven;
             return Ok(());
         }
-        self.doubt();
+        // One bad packet does not undo a proof.
+        self.proof = if self.proof == Proof::Proven { Proof::Unproven } else { Proof::Disproven };
         (0..set.packets()).for_each(|_| cx.reject(MISMATCH));
         Err(Refuted)
     }
@@ -218,63 +296,30 @@ fn with_other_id<P>(adu: Adu<P>) -> Adu<P> {
     Adu { place: AduPlace { flow: adu.place.flow ^ 1, ..adu.place }, ..adu }
 }
 
-/// Learns from the complete block `adus` which header extensions went into `set` as zero. Returns false
-/// if no reading adds up.
-pub fn learn_extensions<P: Packet>(
-    stamps: &mut StampLearner,
-    set: &RepairSet<P>,
-    adus: &[Adu<P>],
-) -> bool {
-    let elements: Vec<_> =
-        adus.iter().flat_map(|adu| adu.packet.read(extensions::in_packet)).collect();
-    stamps.learn(&elements, |zeroed| {
-        let copies: Vec<_> = adus.iter().map(|adu| zeroed.apply(adu.packet)).collect();
-        let summed = adus
-            .iter()
-            .zip(&copies)
-            .map(|(adu, copy)| Adu { packet: copy.as_ref().unwrap_or(adu.packet), ..*adu });
-        vec![u8::from(!set.confirms(0, summed, &mut Workspace::default()))]
-    })
-}
-
-/// Whether the packets `adus` may have extension values that did not go into the sums. Where a packet can
-/// take several symbols, those would spoil any part of a rebuilt one.
-pub fn is_exposed<'a, P: Packet>(
-    stamps: &StampLearner,
-    adus: impl Iterator<Item = Adu<'a, P>>,
-) -> bool {
-    let mut exposure = Exposure::default();
-    if stamps.is_wary() {
-        adus.for_each(|adu| adu.packet.read(|bytes| stamps.expose(bytes, &mut exposure)));
-    }
-    !exposure.is_clear()
-}
-
 /// The whole packets in a solution. `None` if one of them fails its checks.
 fn split<P: Packet>(
     solution: &Solution,
     set: &RepairSet<P>,
-    sources: &impl BlockView<P>,
+    block: &Block<P>,
 ) -> Option<Vec<Found<P>>> {
     let (size, sequenced) = (set.shape.size, set.shape.sequenced);
-    let complete = solution.esis.len() == sources.missing().len();
+    let complete = solution.esis.len() == block.missing.len();
     let (mut found, mut at, mut next) = (Vec::new(), 0, None);
     while let Some(&esi) = solution.esis.get(at) {
         let rest = &solution.bytes[at * size..];
         let run =
             |count: usize| solution.esis.get(at + count - 1) == Some(&(esi + count as u32 - 1));
         let starts =
-            (next == Some(esi) || sources.starts_packet(esi)) && run(ADU_HEADER.div_ceil(size));
+            (next == Some(esi) || block.starts_packet(esi)) && run(ADU_HEADER.div_ceil(size));
         let header = adu::read_header(rest, sequenced).filter(|_| starts);
-        let symbols = header.map(|(_, length)| match sources.per_packet() {
-            Some(symbols) => symbols as usize,
+        let symbols = header.map(|(_, length)| match block.sequence {
+            Some(_) => block.longest as usize,
             None => (ADU_HEADER + length).div_ceil(size),
         });
         match header.zip(symbols.filter(|&symbols| run(symbols))) {
             Some(((flow, length), symbols)) => {
                 let packet = adu::extract(&rest[..symbols * size], length);
-                let packet =
-                    P::from_vec(packet.filter(|packet| sources.expects(esi, flow, packet))?);
+                let packet = P::from_vec(packet.filter(|packet| block.expects(esi, flow, packet))?);
                 found.push(Found { esi, flow, packet });
                 (at, next) = (at + symbols, Some(esi + symbols as u32));
             }

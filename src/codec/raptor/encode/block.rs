@@ -1,6 +1,5 @@
 //! Sums a source block into repair packets.
 
-use crate::codec::math::gf256;
 use crate::codec::output::Warning;
 use crate::codec::raptor::EncoderConfig;
 use crate::codec::raptor::check::{self, Check};
@@ -59,7 +58,7 @@ impl<'a> SourceBlock<'a> {
         let mut sum = Check::default();
         for (kept, &factor) in self.packets.iter().zip(&*self.shape.rows()?.row(esi)?) {
             let check = kept.check.get_or_init(|| check::of(&kept.bytes));
-            sum.iter_mut().zip(check).for_each(|(to, &from)| *to ^= gf256::product(factor, from));
+            check::add(&mut sum, factor, *check);
         }
         Some(sum)
     }

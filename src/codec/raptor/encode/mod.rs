@@ -15,9 +15,9 @@ use crate::codec::Scheme;
 use crate::codec::limits::RAPTOR_REACH;
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
+use crate::codec::rtp::SsrcRule;
 use crate::codec::send::{
-    Batch, Code, Departure, EncodeContext, Grouping, Kept, Profile, Reach, Sharing, Source,
-    SsrcRule, Step,
+    Batch, Code, Departure, EncodeContext, Grouping, Kept, Profile, Reach, Sharing, Source, Step,
 };
 
 /// The longest block under a budget. Longer ones gain little and cost more for each packet.

@@ -5,14 +5,10 @@ use std::collections::VecDeque;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::Position;
 use crate::codec::context::Context;
 use crate::codec::limits;
+use crate::codec::receive::{Position, Sum};
 use crate::codec::time::Nanos;
-
-/// For how many retentions an equation is kept. Its own packets are given up after one, but where
-/// repair overlaps, solving for them late frees the later equations that lack them too.
-pub(super) const LIFE: Nanos = 3;
 
 /// Counts equations in the order they came.
 pub type EquationId = u64;
@@ -29,11 +25,9 @@ pub struct Equation<S> {
     pub unknowns: SmallVec<[Unknown; 2]>,
     /// The repair packet and what it covers, in its format's own terms.
     pub sum: S,
-    /// The repair packet's sequence number, for the log.
-    pub repair_seq: u16,
-    /// The memory that it holds.
-    pub bytes: usize,
     pub since: Nanos,
+    /// It would give a packet, if that could be believed.
+    pub is_held: bool,
 }
 
 impl<S> Equation<S> {
@@ -50,6 +44,8 @@ pub struct EquationStore<S> {
     /// The unknowns and the bytes of all equations together.
     terms: usize,
     bytes: usize,
+    /// The equations that are held.
+    held: usize,
 }
 
 impl<S> Default for EquationStore<S> {
@@ -60,11 +56,12 @@ impl<S> Default for EquationStore<S> {
             by_unknown: HashMap::default(),
             terms: 0,
             bytes: 0,
+            held: 0,
         }
     }
 }
 
-impl<S> EquationStore<S> {
+impl<S: Sum> EquationStore<S> {
     /// The packets that some equation lacks.
     pub fn unknowns(&self) -> usize {
         self.by_unknown.len()
@@ -74,13 +71,24 @@ impl<S> EquationStore<S> {
         self.equations.get(id.wrapping_sub(self.first) as usize)?.as_ref()
     }
 
-    /// When the oldest equation came.
-    pub fn oldest(&self) -> Option<Nanos> {
-        self.get(self.first).map(|equation| equation.since)
+    /// The newest first.
+    pub fn iter(&self) -> impl Iterator<Item = (EquationId, &Equation<S>)> {
+        let all = self.equations.iter().enumerate().rev();
+        all.filter_map(|(at, equation)| Some((self.first + at as EquationId, equation.as_ref()?)))
     }
 
-    pub fn sums_mut(&mut self) -> impl Iterator<Item = &mut S> {
-        self.equations.iter_mut().flatten().map(|equation| &mut equation.sum)
+    pub fn held(&self) -> impl Iterator<Item = EquationId> {
+        self.iter().filter(|(_, equation)| equation.is_held).map(|(id, _)| id).take(self.held)
+    }
+
+    pub fn is_held(&self, id: EquationId) -> bool {
+        self.get(id).is_some_and(|equation| equation.is_held)
+    }
+
+    pub fn hold(&mut self, id: EquationId) {
+        if let Some(Some(equation)) = self.equations.get_mut(id.wrapping_sub(self.first) as usize) {
+            self.held += usize::from(!std::mem::replace(&mut equation.is_held, true));
+        }
     }
 
     /// The equations that lack this packet, oldest first.
@@ -91,13 +99,13 @@ impl<S> EquationStore<S> {
     /// Stores an equation. If there are too many, the oldest make room.
     pub fn insert<P>(&mut self, equation: Equation<S>, cx: &mut Context<P>) -> EquationId {
         let id = self.first + self.equations.len() as EquationId;
-        let (repair_seq, unknowns) = (equation.repair_seq, equation.unknowns.len());
+        let (repair_seq, unknowns) = (equation.sum.number(), equation.unknowns.len());
         trace!(cx, "Repair packet {repair_seq} lacks {unknowns} packets");
         for position in equation.positions() {
             self.by_unknown.entry(position).or_default().push(id);
         }
         self.terms += unknowns;
-        self.bytes += equation.bytes;
+        self.bytes += equation.sum.bytes();
         self.equations.push_back(Some(equation));
         while self.equations.len() > limits::PENDING_REPAIR
             || self.terms > limits::PENDING_TERMS
@@ -111,10 +119,15 @@ impl<S> EquationStore<S> {
     }
 
     pub fn remove(&mut self, id: EquationId) {
+        self.take(id);
+    }
+
+    fn take(&mut self, id: EquationId) -> Option<Equation<S>> {
         let place = self.equations.get_mut(id.wrapping_sub(self.first) as usize);
-        let Some(equation) = place.and_then(Option::take) else { return };
+        let equation = place?.take()?;
+        self.held -= usize::from(equation.is_held);
         self.terms -= equation.unknowns.len();
-        self.bytes -= equation.bytes;
+        self.bytes -= equation.sum.bytes();
         for position in equation.positions() {
             let Some(ids) = self.by_unknown.get_mut(&position) else { continue };
             if let Ok(at) = ids.binary_search(&id) {
@@ -128,6 +141,7 @@ impl<S> EquationStore<S> {
             self.equations.pop_front();
             self.first += 1;
         }
+        Some(equation)
     }
 
     /// The packet is whole now. Returns the equations that lacked it.
@@ -142,12 +156,15 @@ impl<S> EquationStore<S> {
         ids
     }
 
-    /// Drops the equations that are too old to help.
-    pub fn expire<P>(&mut self, cx: &mut Context<P>) {
-        while self.oldest().is_some_and(|since| since + LIFE * cx.timing.retention() < cx.now) {
-            self.remove(self.first);
-        }
-        cx.oldest_equation = self.oldest();
+    /// Takes out the oldest equation, if that is too old to help.
+    pub fn pop_expired<P>(&mut self, cx: &Context<P>) -> Option<Equation<S>> {
+        let life = limits::EQUATION_LIFE * cx.timing.retention();
+        self.get(self.first).filter(|oldest| oldest.since + life < cx.now)?;
+        self.take(self.first)
+    }
+
+    /// Gives back the room that a burst took.
+    pub fn shrink(&mut self) {
         if self.by_unknown.capacity() > 4 * self.by_unknown.len().max(64) {
             self.by_unknown.shrink_to_fit();
             self.equations.shrink_to_fit();

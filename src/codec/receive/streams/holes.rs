@@ -4,7 +4,7 @@
 //! So a missing number that no mask names was repair, provided that the masks which would have
 //! named it have all come.
 
-use super::window::{Slot, SlotState, Window};
+use crate::codec::receive::window::{Slot, SlotState, Window};
 use crate::codec::rtp::Index;
 
 /// The furthest that a repair run can end from a number of its batch: two masks' reach.

@@ -1,18 +1,20 @@
-//! An RTP stream as a sequence to release: its loss events, and the closing of numbers that repair
-//! packets have taken.
+//! A run as a sequence to release: its loss events, and the closing of numbers that repair packets
+//! have taken.
 
-use super::Stream;
+use super::{Run, holes};
 use crate::codec::context::Context;
 use crate::codec::output::Loss;
 use crate::codec::packet::Packet;
 use crate::codec::receive::window::{SlotState, Window};
-use crate::codec::receive::{Delivery, MAX_LOSS_EVENTS, Next, Release, Start, holes};
+use crate::codec::receive::{Delivery, MAX_LOSS_EVENTS, Next, Release, Stamping, Start};
 use crate::codec::rtp::Index;
 use crate::codec::time::Nanos;
 
 #[derive(Default)]
 pub struct Order {
     pub start: Start,
+    /// Other streams share the pad, and would all be told of this one's losses.
+    pub mixed: bool,
     /// A packet has left.
     flowing: bool,
     /// Numbers given up since the last packet.
@@ -25,9 +27,13 @@ pub struct Order {
 }
 
 impl Order {
-    /// The number under which a packet leaves.
-    fn seq(&self, index: Index) -> u16 {
-        (index as u16).wrapping_sub(self.shift)
+    pub fn new(mixed: bool) -> Self {
+        Self { mixed, ..Self::default() }
+    }
+
+    /// The number under which a packet leaves, if that is not its own.
+    pub fn renumbered(&self, index: Index) -> Option<u16> {
+        (self.shift != 0).then(|| (index as u16).wrapping_sub(self.shift))
     }
 
     /// Spreads the gap at the cursor evenly between the packets around it, for loss concealment.
@@ -41,9 +47,13 @@ impl Order {
     }
 }
 
-impl<P: Packet> Release<P> for Stream<P> {
+impl<P: Packet> Release<P> for Run<P> {
     fn delivery(&self) -> Delivery {
         self.delivery
+    }
+
+    fn stamping(&self) -> &Stamping {
+        &self.stamping
     }
 
     fn start(&mut self) -> &mut Start {
@@ -60,7 +70,7 @@ impl<P: Packet> Release<P> for Stream<P> {
             {
                 Next::MissingSince(slot.since.max(self.head.time))
             }
-            Some(slot) if slot.state == SlotState::Missing && !was_repair() => {
+            Some(slot) if slot.state == SlotState::Missing && !slot.left && !was_repair() => {
                 Next::MissingSince(slot.since)
             }
             Some(_) => Next::Ready,
@@ -69,7 +79,8 @@ impl<P: Packet> Release<P> for Stream<P> {
 
     fn step(&mut self, early: bool, cx: &mut Context<P>) {
         let index = self.window.cursor;
-        if self.window.get(index).is_some_and(|slot| slot.state == SlotState::Missing) {
+        if self.window.get(index).is_some_and(|slot| slot.state == SlotState::Missing && !slot.left)
+        {
             self.give_up(early, cx);
         }
         self.window.cursor += 1;
@@ -78,24 +89,24 @@ impl<P: Packet> Release<P> for Stream<P> {
         if slot.state == SlotState::Filler {
             order.shift =
                 order.shift.wrapping_add((self.delivery.renumber && order.flowing).into());
-        } else if slot.state != SlotState::Missing {
-            if (self.delivery.ordered || slot.state == SlotState::Cut)
-                && let Some(packet) = &mut slot.packet
-            {
-                let mut packet = packet.clone();
-                if order.shift != 0 {
-                    packet.overwrite(2, &order.seq(index).to_be_bytes());
-                }
-                slot.emit(packet, order.flowing && order.gap == 0, cx);
-            }
+        } else if !slot.came {
+            self.ledger.miss(index..index + 1, slot.since);
+        }
+        if slot.packet.is_some() || slot.left {
+            let follows = order.flowing && order.gap == 0;
+            slot.emit((order.renumbered(index), follows), &self.stamping, cx);
             (order.flowing, order.gap) = (true, 0);
+        }
+        while let Some(mut twin) = self.twins.pop(index) {
+            twin.emit((order.renumbered(index), true), &self.stamping, cx);
         }
     }
 }
 
-impl<P: Packet> Stream<P> {
+impl<P: Packet> Run<P> {
+    /// The one place where a gap is given up.
     fn give_up(&mut self, early: bool, cx: &mut Context<P>) {
-        let (index, id) = (self.window.cursor, self.id(self.window.cursor));
+        let (index, id) = (self.window.cursor, self.name(self.window.cursor));
         let was_repair = self.delivery.shared_sequence && holes::was_repair(&self.window, true);
         if self.order.gap == 0 {
             self.order.measure_gap(&self.window);
@@ -103,13 +114,13 @@ impl<P: Packet> Stream<P> {
         let (Some(slot), order) = (self.window.get_mut(index), &mut self.order) else { return };
         if was_repair {
             debug!(cx, "{id} was a repair packet, so no media is missing there");
+            cx.stats.repair_lost += 1;
             slot.state = SlotState::Filler;
             return;
         }
         if slot.substitute {
             debug!(cx, "Gave up {id}: a redundant block takes its place");
             cx.stats.substituted += 1;
-            slot.state = SlotState::Cut;
             return;
         }
         let why = match () {
@@ -123,19 +134,18 @@ impl<P: Packet> Stream<P> {
         };
         debug!(cx, "Gave up {id}: {why}");
         cx.stats.unrecovered += 1;
+        self.reception.unrecovered += 1;
         if slot.packet.is_some() {
-            slot.state = SlotState::Cut;
             return;
         }
         order.gap = order.gap.saturating_add(1);
-        if self.delivery.ordered && order.gap <= MAX_LOSS_EVENTS && !cx.ssrcs.is_mixed(cx.now) {
+        if self.delivery.ordered && order.gap <= MAX_LOSS_EVENTS && !order.mixed {
+            let spread = order.gap_start + order.gap_spacing * Nanos::from(order.gap);
             cx.emit_loss(Loss {
                 flow: 0,
-                ssrc: self.ssrc,
-                seq: order.seq(index),
-                time: Some(
-                    slot.since.min(order.gap_start + order.gap_spacing * Nanos::from(order.gap)),
-                ),
+                ssrc: id.ssrc,
+                seq: order.renumbered(index).unwrap_or(id.seq),
+                time: Some(slot.since.min(spread)),
                 duration: order.gap_spacing,
                 maybe_repair: self.delivery.shared_sequence && !slot.covered,
             });
