@@ -7,7 +7,7 @@ use super::equations::{Equations, Work};
 use super::inlet::Decoder;
 use super::ledger::Tallies;
 use super::owner::Owners;
-use super::streams::{Lookup, Streams};
+use super::streams::{Lookup, Run, Streams};
 use crate::codec::Config;
 use crate::codec::context::{Arrival, Context, InputPad};
 use crate::codec::limits::STREAM_IDLE;
@@ -191,9 +191,9 @@ impl<P: Packet, C: Code<P>> Receiver<P, C> {
         equations.expire(&mut work);
         self.streams.expire(cx);
         self.repair_flows.expire(cx.now);
-        self.next_tidy = cx.now + TIDY_INTERVAL;
         cx.timers.stop(Timer::Expire);
-        if !self.streams.is_empty() || cx.stats.media_packets == 0 {
+        if !self.streams.is_empty() {
+            self.next_tidy = cx.now + TIDY_INTERVAL;
             cx.wake_at(Timer::Expire, self.next_tidy + TIDY_INTERVAL / 2);
         }
     }
@@ -273,7 +273,7 @@ impl<P: Packet, C: Code<P>> Decoder<P> for Receiver<P, C> {
     }
 
     fn arrivals(&self, cx: &Context<P>) -> Vec<Arrivals> {
-        let arrivals = |run: &super::streams::Run<P>| {
+        let arrivals = |run: &Run<P>| {
             let mut lacking = run.missing(cx);
             self.equations.reduce(run, &mut lacking);
             run.arrivals(lacking)
