@@ -1,4 +1,4 @@
-//! Runs the plugin's elements with no pipeline and no clock. Time is the buffers' timestamps, and
+//! Runs the plugin's elements with no pipeline. Without a clock, time is the buffers' timestamps, and
 //! all that a packet causes has come out when its push returns.
 
 use std::sync::{Arc, LazyLock, Mutex};
@@ -15,12 +15,18 @@ impl Input {
     pub const MEDIA: Self = Self(0);
 }
 
+/// Collects what a source pad gives.
+pub struct Output {
+    buffers: Arc<Mutex<Vec<gst::Buffer>>>,
+    /// A link does not keep it alive.
+    _pad: gst::Pad,
+}
+
 pub struct Harness {
     elements: Vec<gst::Element>,
     inputs: Vec<gst::Pad>,
-    /// Our ends of the source pads. A link does not keep them alive.
-    outputs: Vec<gst::Pad>,
-    out: Arc<Mutex<Vec<gst::Buffer>>>,
+    output: Output,
+    is_live: bool,
 }
 
 pub fn init() -> Result<()> {
@@ -54,52 +60,18 @@ pub fn bytes(buffer: &gst::Buffer) -> Result<gst::BufferMap<'_, gst::buffer::Rea
     Ok(buffer.map_readable()?)
 }
 
-impl Harness {
-    /// Links and starts elements, each as `gst-launch-1.0` would name it.
-    pub fn new(descriptions: &[impl AsRef<str>]) -> Result<Self> {
-        init()?;
-        let make = |description: &_| gst::parse::launch(AsRef::as_ref(description));
-        let elements: Vec<_> = descriptions.iter().map(make).collect::<Result<_, _>>()?;
-        let mut harness =
-            Self { elements, inputs: Vec::new(), outputs: Vec::new(), out: Arc::default() };
-        for stage in 1..descriptions.len() {
-            harness.pad(stage - 1, "src")?.link(&harness.pad(stage, "sink")?)?;
-        }
-        harness.add_output(descriptions.len() - 1, "src")?;
-        for (element, description) in harness.elements.iter().zip(descriptions) {
-            let refused = |_| format!("'{}' does not start", description.as_ref());
-            element.set_state(gst::State::Playing).map_err(refused)?;
-        }
-        harness.add_input(0, "sink", "application/x-rtp")?;
-        Ok(harness)
-    }
+fn find_pad(element: &gst::Element, name: &str) -> Result<gst::Pad> {
+    let pad = element.static_pad(name).or_else(|| element.request_pad_simple(name));
+    Ok(pad.ok_or_else(|| format!("{} has no pad {name}", element.name()))?)
+}
 
-    fn pad(&self, stage: usize, name: &str) -> Result<gst::Pad> {
-        let element = &self.elements[stage];
-        let pad = element.static_pad(name).or_else(|| element.request_pad_simple(name));
-        Ok(pad.ok_or_else(|| format!("{} has no pad {name}", element.name()))?)
-    }
-
-    /// Links to a sink pad of the element at `stage`.
-    pub fn add_input(&mut self, stage: usize, name: &str, caps: &str) -> Result<Input> {
-        let pad = gst::Pad::new(gst::PadDirection::Src);
-        pad.set_active(true)?;
-        pad.link_full(&self.pad(stage, name)?, gst::PadLinkCheck::empty())?;
-        pad.push_event(
-            gst::event::StreamStart::builder(name).group_id(gst::GroupId::next()).build(),
-        );
-        pad.push_event(gst::event::Caps::new(&gst::Caps::new_empty_simple(caps)));
-        pad.push_event(gst::event::Segment::new(&gst::FormattedSegment::<gst::ClockTime>::new()));
-        self.inputs.push(pad);
-        Ok(Input(self.inputs.len() - 1))
-    }
-
-    /// Collects what a source pad of the element at `stage` gives, for [`Self::take`].
-    pub fn add_output(&mut self, stage: usize, name: &str) -> Result<()> {
-        let out = self.out.clone();
+impl Output {
+    pub fn of(source: &gst::Pad) -> Result<Self> {
+        let buffers = Arc::<Mutex<Vec<_>>>::default();
+        let collected = buffers.clone();
         let pad = gst::Pad::builder(gst::PadDirection::Sink)
             .chain_function(move |_, _, buffer| {
-                out.lock().unwrap().push(buffer);
+                collected.lock().unwrap().push(buffer);
                 Ok(gst::FlowSuccess::Ok)
             })
             .event_function(|_, _, _| true)
@@ -112,9 +84,72 @@ impl Harness {
             })
             .build();
         pad.set_active(true)?;
-        self.pad(stage, name)?.link_full(&pad, gst::PadLinkCheck::empty())?;
-        self.outputs.push(pad);
-        Ok(())
+        source.link_full(&pad, gst::PadLinkCheck::empty())?;
+        Ok(Self { buffers, _pad: pad })
+    }
+
+    /// What has come since the last call.
+    pub fn take(&self) -> Vec<gst::Buffer> {
+        std::mem::take(&mut self.buffers.lock().unwrap())
+    }
+}
+
+impl Harness {
+    /// Links and starts elements, each as `gst-launch-1.0` would name it.
+    pub fn new(descriptions: &[impl AsRef<str>]) -> Result<Self> {
+        Self::start(&descriptions.iter().map(AsRef::as_ref).collect::<Vec<_>>(), None)
+    }
+
+    /// An element whose timers run on `clock`.
+    pub fn live(description: &str, clock: &gst::Clock) -> Result<Self> {
+        Self::start(&[description], Some(clock))
+    }
+
+    fn start(descriptions: &[&str], clock: Option<&gst::Clock>) -> Result<Self> {
+        init()?;
+        let make = |description: &&str| gst::parse::launch(description);
+        let elements: Vec<_> = descriptions.iter().map(make).collect::<Result<_, _>>()?;
+        for two in elements.windows(2) {
+            find_pad(&two[0], "src")?.link(&find_pad(&two[1], "sink")?)?;
+        }
+        let output = Output::of(&find_pad(&elements[elements.len() - 1], "src")?)?;
+        let mut harness = Self { elements, inputs: Vec::new(), output, is_live: clock.is_some() };
+        for (element, description) in harness.elements.iter().zip(descriptions) {
+            element.set_clock(clock)?;
+            element
+                .set_state(gst::State::Playing)
+                .map_err(|_| format!("'{description}' does not start"))?;
+        }
+        harness.add_input(0, "sink", "application/x-rtp")?;
+        Ok(harness)
+    }
+
+    /// A pad of the element at `stage`, which is requested if need be.
+    pub fn pad(&self, stage: usize, name: &str) -> Result<gst::Pad> {
+        find_pad(&self.elements[stage], name)
+    }
+
+    /// Links to a sink pad of the element at `stage`.
+    pub fn add_input(&mut self, stage: usize, name: &str, caps: &str) -> Result<Input> {
+        let is_live = self.is_live;
+        let pad = gst::Pad::builder(gst::PadDirection::Src)
+            .query_function(move |pad, parent, query| match query.view_mut() {
+                gst::QueryViewMut::Latency(latency) => {
+                    latency.set(is_live, gst::ClockTime::ZERO, gst::ClockTime::NONE);
+                    true
+                }
+                _ => gst::Pad::query_default(pad, parent, query),
+            })
+            .build();
+        pad.set_active(true)?;
+        pad.link_full(&self.pad(stage, name)?, gst::PadLinkCheck::empty())?;
+        pad.push_event(
+            gst::event::StreamStart::builder(name).group_id(gst::GroupId::next()).build(),
+        );
+        pad.push_event(gst::event::Caps::new(&gst::Caps::new_empty_simple(caps)));
+        pad.push_event(gst::event::Segment::new(&gst::FormattedSegment::<gst::ClockTime>::new()));
+        self.inputs.push(pad);
+        Ok(Input(self.inputs.len() - 1))
     }
 
     pub fn push(&self, input: Input, buffer: gst::Buffer) -> Result<()> {
@@ -134,7 +169,7 @@ impl Harness {
 
     /// What has come out since the last call.
     pub fn take(&self) -> Vec<gst::Buffer> {
-        std::mem::take(&mut self.out.lock().unwrap())
+        self.output.take()
     }
 }
 

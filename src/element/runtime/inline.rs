@@ -1,5 +1,5 @@
-//! Lets a test do the shared threads' jobs itself. With a test clock, all that the elements do then
-//! happens on one thread, in the same order each time.
+//! Lets a test or the planner do the shared threads' jobs itself. With a virtual clock, all that the
+//! elements do then happens on one thread, in the same order each time.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;

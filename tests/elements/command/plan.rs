@@ -57,6 +57,22 @@ fn loss_by_time_takes_whole_frames_with_their_repair() {
 }
 
 #[test]
+fn the_closed_loop_wins_where_a_round_trip_fits_the_delay() {
+    let plan = |rtt| {
+        let link = "--rate 300 --loss 5 --burst 20ms --overhead 30 --packets 3000 --plot loop.svg";
+        run(&rtpfec(&format!("plan {link} --rtt {rtt}")))
+    };
+    let (near, far) = (plan("20ms"), plan("1s"));
+    let (left, overhead, sender) = ranking(&near)[0];
+    assert!(
+        left < 0.2 && overhead < 15.0 && sender.starts_with("rtpfecsink latency=200"),
+        "{near}"
+    );
+    assert!(near.contains("gst-launch-1.0 rtpfecsrc port=5004 latency=200 ! "), "{near}");
+    assert!(ranking(&far)[0].0 > 0.5, "{far}");
+}
+
+#[test]
 fn a_capture_is_ranked_whole_and_by_the_stream_that_loses() {
     let stream = |ssrc, pad| {
         let sender =

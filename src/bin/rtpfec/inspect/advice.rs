@@ -44,7 +44,7 @@ pub fn find(ledger: &Ledger) -> Result<Option<Advice>> {
         return Ok(Some(Advice::Resend));
     }
     let frames = Frame::even(rate, rate * (ledger.frames + 1) as f64 / numbering.arrived as f64);
-    let trial = Trial { frames, loss: Loss::Recorded(worst(&stretches)), packets: 1, rtt: 0 };
+    let trial = Trial { frames, loss: Loss::recorded(worst(&stretches)), packets: 1 };
 
     let sliding = |(percentage, window)| {
         Setting::new("rtpfec", &format!("percentage={percentage}"), "", window)

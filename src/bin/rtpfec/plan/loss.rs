@@ -41,8 +41,8 @@ pub enum Burst {
 pub enum Loss {
     /// Gilbert's model: the link loses everything for this share of the packets or of the time.
     Modelled { share: f64, burst: Burst },
-    /// Packet by packet, in a loop.
-    Recorded(Vec<Stretch>),
+    /// Packet by packet, in a loop of so many.
+    Recorded { stretches: Vec<Stretch>, packets: u64 },
 }
 
 impl Loss {
@@ -56,10 +56,9 @@ impl Loss {
         }
     }
 
-    /// The packets after which it repeats.
-    pub fn period(&self) -> Option<u64> {
-        let Self::Recorded(stretches) = self else { return None };
-        Some(stretches.iter().map(|stretch| stretch.arrived + stretch.lost).sum())
+    pub fn recorded(stretches: Vec<Stretch>) -> Self {
+        let packets = stretches.iter().map(|stretch| stretch.arrived + stretch.lost).sum();
+        Self::Recorded { stretches, packets }
     }
 
     /// Says of each packet, given its time, whether it is lost. One `seed` gives one sequence.
@@ -71,7 +70,7 @@ impl Loss {
         };
         let mut losing = false;
         match *self {
-            Self::Recorded(ref stretches) => {
+            Self::Recorded { ref stretches, .. } => {
                 let each =
                     |&Stretch { arrived, lost }| (0..arrived + lost).map(move |at| at >= arrived);
                 let mut lost = stretches.iter().flat_map(each).cycle();

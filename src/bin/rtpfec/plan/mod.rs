@@ -1,5 +1,7 @@
 //! `rtpfec plan`: answers "what should I set?" by running the real elements over your loss.
 
+mod clock;
+mod feedback;
 mod loss;
 mod plot;
 mod recording;
@@ -14,7 +16,8 @@ pub use loss::{Loss, Stretch};
 pub use settings::Setting;
 pub use trial::{Frame, Trial};
 
-use crate::{Result, capture, terminal};
+use crate::{MS, Nanos, Result, capture, terminal};
+use feedback::Loop;
 use loss::Burst;
 use recording::Recording;
 use settings::Family;
@@ -23,11 +26,16 @@ use units::within;
 
 const EXAMPLES: &str = "Examples:
   rtpfec plan --rate 750 --loss 5% --burst 3 --overhead 15%
-  rtpfec plan --rate 750 --loss 5% --burst 20ms
+  rtpfec plan --rate 750 --loss 5% --burst 20ms --rtt 40ms
   rtpfec plan --capture received.pcap --delay 100ms";
 
 /// Besides the user's budget, for the plot.
 const BUDGETS: [f64; 7] = [5.0, 10.0, 15.0, 20.0, 25.0, 34.0, 50.0];
+
+/// Without a capture, a stream of up to so many packets a second is taken for audio.
+const AUDIO_RATE: f64 = 100.0;
+const AUDIO_BYTES: usize = 160;
+const VIDEO_BYTES: usize = 1200;
 
 /// Ranks FEC settings for a stream and a link, by running the real elements.
 #[derive(clap::Parser)]
@@ -48,6 +56,9 @@ pub struct Options {
     /// The mean length of a burst of loss: in packets, where 1 is independent loss, or a time such as 20ms
     #[arg(long, default_value = "1", value_parser = units::burst)]
     burst: Burst,
+    /// The round trip, if the receiver can answer; ranks rtpfecsink and rtpfecsrc too
+    #[arg(long, value_parser = units::milliseconds)]
+    rtt: Option<u32>,
     /// A capture taken at the receiver, whose RTP gaps are the loss; - is standard input
     #[arg(long, conflicts_with_all = ["loss", "burst"])]
     capture: Option<PathBuf>,
@@ -68,6 +79,13 @@ pub struct Options {
     plot: PathBuf,
 }
 
+/// What the options describe.
+struct Case {
+    trial: Trial,
+    closed_loop: Loop,
+    title: String,
+}
+
 struct Tried {
     family: Family,
     setting: Setting,
@@ -76,9 +94,15 @@ struct Tried {
 
 pub fn run(options: &Options) -> Result<()> {
     options.capture.iter().try_for_each(|input| capture::protect(input, &options.plot))?;
-    let (trial, title) = set_up(options)?;
-    let mut tried = try_all(&trial, settings(options, &trial))?;
-    let packets = trial.packets.max(trial.loss.period().unwrap_or_default());
+    let Case { trial, closed_loop, title } = set_up(options)?;
+    let mut tried = try_all(settings(options, &trial), |family, setting| match family {
+        Family::Loop => closed_loop.run(&trial, setting),
+        _ => trial.run(setting),
+    })?;
+    let packets = match trial.loss {
+        Loss::Recorded { packets, .. } => trial.packets.max(packets),
+        Loss::Modelled { .. } => trial.packets,
+    };
     capture::write_whole(&options.plot, &plot::draw(&title, &tried, options.overhead, packets)?)?;
 
     tried.retain(|tried| tried.outcome.overhead <= options.overhead + 0.1);
@@ -89,15 +113,16 @@ pub fn run(options: &Options) -> Result<()> {
     terminal::print(format!(
         "\n{}\n\nThe best, with H.264 as the example:\n\n{}\n\nLoss left against overhead is plotted in {}.",
         ranking(&tried, options.overhead),
-        pipelines(&best.setting),
+        pipelines(best),
         options.plot.display()
     ))
 }
 
-/// The trial that the options describe, and its title, which has been printed.
-fn set_up(options: &Options) -> Result<(Trial, String)> {
+/// Prints the title.
+fn set_up(options: &Options) -> Result<Case> {
     let Options { ssrc, port, burst, delay, .. } = options;
     let (mut rate, mut frames, mut others) = (options.rate, Vec::new(), Vec::new());
+    let mut bytes = None;
     let (loss, mut description) = match (&options.capture, options.loss.unwrap_or_default()) {
         (None, percent) => (
             Loss::Modelled { share: percent / 100.0, burst: *burst },
@@ -109,7 +134,8 @@ fn set_up(options: &Options) -> Result<(Trial, String)> {
                     && port.is_none_or(|port| port == source.route.port)
             })?;
             (rate, frames, others) = (rate.or(recording.rate), recording.frames, recording.others);
-            (Loss::Recorded(recording.stretches), recording.description)
+            bytes = Some(recording.bytes);
+            (Loss::recorded(recording.stretches), recording.description)
         }
     };
     let rate = rate.ok_or("the capture has no usable times; give --rate")?;
@@ -118,7 +144,8 @@ fn set_up(options: &Options) -> Result<(Trial, String)> {
     } else {
         frames = Frame::even(rate, options.fps.unwrap_or(30.0));
     }
-    let title = format!("{description}; {rate:.0} packets a second, {delay} ms");
+    let rtt = options.rtt.map(|rtt| format!(", round trip {rtt} ms")).unwrap_or_default();
+    let title = format!("{description}; {rate:.0} packets a second, {delay} ms{rtt}");
     terminal::print(&title)?;
     if !others.is_empty() {
         terminal::print(format!(
@@ -126,12 +153,19 @@ fn set_up(options: &Options) -> Result<(Trial, String)> {
             others.join("\n")
         ))?;
     }
-    Ok((Trial { frames, loss, packets: options.packets.into(), rtt: 0 }, title))
+    let closed_loop = Loop {
+        rtt: Nanos::from(options.rtt.unwrap_or_default()) * MS,
+        delay: Nanos::from(*delay) * MS,
+        bytes: bytes.unwrap_or(if rate > AUDIO_RATE { VIDEO_BYTES } else { AUDIO_BYTES }),
+    };
+    Ok(Case { trial: Trial { frames, loss, packets: options.packets.into() }, closed_loop, title })
 }
 
 fn settings(options: &Options, trial: &Trial) -> Vec<(Family, Setting)> {
     let (mut settings, rate) = (Vec::new(), Frame::rate(&trial.frames));
-    for family in Family::ALL {
+    for family in
+        Family::ALL.into_iter().filter(|&family| family != Family::Loop || options.rtt.is_some())
+    {
         for budget in BUDGETS.into_iter().chain([options.overhead]) {
             for setting in family.settings(budget, options.delay, rate) {
                 let entry = (family, setting);
@@ -145,7 +179,10 @@ fn settings(options: &Options, trial: &Trial) -> Vec<(Family, Setting)> {
 }
 
 /// On all cores. The results keep the order of `settings`.
-fn try_all(trial: &Trial, settings: Vec<(Family, Setting)>) -> Result<Vec<Tried>> {
+fn try_all(
+    settings: Vec<(Family, Setting)>,
+    run: impl Fn(Family, &Setting) -> Result<Outcome> + Sync,
+) -> Result<Vec<Tried>> {
     let bar = terminal::progress("Trying settings", settings.len() as u64);
     let mut results: Vec<_> = settings.iter().map(|_| None).collect();
     let queue = Mutex::new(settings.into_iter().zip(&mut results));
@@ -154,8 +191,11 @@ fn try_all(trial: &Trial, settings: Vec<(Family, Setting)>) -> Result<Vec<Tried>
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
             scope.spawn(|| {
                 while let Some(((family, setting), result)) = next() {
-                    *result =
-                        Some(trial.run(&setting).map(|outcome| Tried { family, setting, outcome }));
+                    *result = Some(run(family, &setting).map(|outcome| Tried {
+                        family,
+                        setting,
+                        outcome,
+                    }));
                     bar.inc(1);
                 }
             });
@@ -171,18 +211,26 @@ fn ranking(ranked: &[Tried], budget: f64) -> String {
     for (at, Tried { family, setting, outcome }) in ranked.iter().enumerate() {
         if at < 10 || ranked[..at].iter().all(|better| better.family != *family) {
             let Outcome { left, overhead } = outcome;
-            text +=
-                &format!("\n{:>4}  {left:>7.3} %  {overhead:>7.1} %  {}", at + 1, setting.encoder);
+            let sender =
+                if *family == Family::Loop { &setting.as_link().1 } else { &setting.encoder };
+            text += &format!("\n{:>4}  {left:>7.3} %  {overhead:>7.1} %  {sender}", at + 1);
         }
     }
     text
 }
 
-fn pipelines(Setting { encoder, decoder }: &Setting) -> String {
+fn pipelines(Tried { family, setting, .. }: &Tried) -> String {
+    const CAPS: &str = "application/x-rtp,media=video,encoding-name=H264,clock-rate=90000";
+    let (receiver, sender) = match family {
+        Family::Loop => setting.as_link(),
+        _ => (
+            format!("udpsrc port=5004 caps={CAPS} \\\n    ! {}", setting.decoder),
+            format!("{} ! udpsink", setting.encoder),
+        ),
+    };
     format!(
-        "  gst-launch-1.0 udpsrc port=5004 caps=application/x-rtp,media=video,encoding-name=H264,clock-rate=90000 \\
-    ! {decoder} ! rtph264depay ! avdec_h264 ! videoconvert ! autovideosink
+        "  gst-launch-1.0 {receiver} ! rtph264depay ! avdec_h264 ! videoconvert ! autovideosink
   gst-launch-1.0 videotestsrc is-live=true ! x264enc tune=zerolatency ! rtph264pay config-interval=-1 \\
-    ! {encoder} ! udpsink host=127.0.0.1 port=5004"
+    ! {sender} host=127.0.0.1 port=5004"
     )
 }

@@ -20,6 +20,8 @@ pub struct Recording {
     pub stretches: Vec<Stretch>,
     pub rate: Option<f64>,
     pub frames: Vec<Frame>,
+    /// Of a packet, on average.
+    pub bytes: usize,
 }
 
 struct Track {
@@ -29,6 +31,7 @@ struct Track {
     frames: Vec<Frame>,
     /// The index and the time at which the open frame began.
     frame: Option<(wire::Index, Nanos)>,
+    bytes: u64,
 }
 
 impl Track {
@@ -77,14 +80,27 @@ impl Recording {
         }
         let (others, track) = (list(&tracks[1..]), tracks.swap_remove(0));
         let (stretches, rate) = (Stretch::of(&track.numbering), track.numbering.rate());
-        Ok(Self { description: track.describe(), others, stretches, rate, frames: track.frames })
+        let bytes = (track.bytes / track.numbering.arrived) as usize;
+        Ok(Self {
+            description: track.describe(),
+            others,
+            bytes,
+            stretches,
+            rate,
+            frames: track.frames,
+        })
     }
 }
 
 fn read(capture: &Capture) -> Result<Vec<Track>> {
     let survey = Survey::of(capture)?;
-    let track =
-        |source| Track { source, numbering: <_>::default(), frames: Vec::new(), frame: None };
+    let track = |source| Track {
+        source,
+        numbering: <_>::default(),
+        frames: Vec::new(),
+        frame: None,
+        bytes: 0,
+    };
     let mut tracks: Vec<_> = survey.streams.iter().map(|stream| track(stream.source)).collect();
     let summary = capture.read("Counting the losses", |datagram| {
         let (Some(&Role::Own { stream }), Some(header)) =
@@ -92,9 +108,10 @@ fn read(capture: &Capture) -> Result<Vec<Track>> {
         else {
             return Ok(());
         };
-        let Track { numbering, frames, frame, .. } = &mut tracks[stream];
+        let Track { numbering, frames, frame, bytes, .. } = &mut tracks[stream];
         let (before, runs) = (numbering.highest(), numbering.runs.len());
         let Some(index) = numbering.add(&header, &datagram) else { return Ok(()) };
+        *bytes += datagram.bytes.len() as u64;
         if before.is_none_or(|before| before.index < index && before.timestamp != header.timestamp)
         {
             let open =

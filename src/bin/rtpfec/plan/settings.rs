@@ -15,6 +15,8 @@ pub enum Family {
     Columns,
     Grid,
     Smpte,
+    /// It needs a way back.
+    Loop,
 }
 
 #[derive(Clone, PartialEq)]
@@ -35,10 +37,22 @@ impl Setting {
             decoder: join(&[&format!("{pair}dec"), shared, &window]),
         }
     }
+
+    /// The closed loop as `rtpfecsrc` and `rtpfecsink`, which have these elements inside.
+    pub fn as_link(&self) -> (String, String) {
+        let value = |name| {
+            self.encoder.split(' ').find_map(|word| word.strip_prefix(name)).unwrap_or_default()
+        };
+        let (latency, most) = (value("repair-window="), value("max-percentage="));
+        (
+            format!("rtpfecsrc port=5004 latency={latency}"),
+            format!("rtpfecsink latency={latency} max-percentage={most}"),
+        )
+    }
 }
 
 impl Family {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Sliding,
         Self::RaptorBlocks,
         Self::RaptorFrames,
@@ -47,6 +61,7 @@ impl Family {
         Self::Columns,
         Self::Grid,
         Self::Smpte,
+        Self::Loop,
     ];
 
     pub fn name(self) -> &'static str {
@@ -59,6 +74,7 @@ impl Family {
             Self::Columns => "flexfec, columns",
             Self::Grid => "flexfec, rows and columns",
             Self::Smpte => "SMPTE 2022-1",
+            Self::Loop => "rtpfecsink, with a way back",
         }
     }
 
@@ -81,6 +97,9 @@ impl Family {
                 )
             }
             Self::Sliding | Self::RaptorFrames | Self::FlexFrames => vec![percentage],
+            Self::Loop => {
+                vec![format!("adaptive=true retransmit=true min-percentage=0 max-{percentage}")]
+            }
             Self::Browser => vec![format!("format=draft-03 {percentage}")],
             Self::Columns => {
                 let d = Some(rows(share)).filter(|&d| d <= block.min(255));
@@ -101,7 +120,7 @@ impl Family {
             }
         };
         let (pair, shared) = match self {
-            Self::Sliding => ("rtpfec", ""),
+            Self::Sliding | Self::Loop => ("rtpfec", ""),
             Self::RaptorBlocks | Self::RaptorFrames => ("raptorfec", ""),
             Self::Smpte => ("ulpfec", "format=smpte2022-1"),
             _ => ("flexfec", ""),

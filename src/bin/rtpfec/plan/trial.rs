@@ -34,7 +34,6 @@ pub struct Trial {
     /// The media packets to send. Recorded loss is always played to its end, as often as it takes to
     /// carry about so many, so that every setting meets all of it.
     pub packets: u64,
-    pub rtt: Nanos,
 }
 
 /// Both in percent of the media packets.
@@ -44,25 +43,51 @@ pub struct Outcome {
     pub left: f64,
 }
 
+impl Outcome {
+    /// From the packets that went into the encoder, onto the link, and out of the decoder.
+    pub fn of(media: u64, sent: u64, out: u64) -> Self {
+        let percent = |packets: u64| 100.0 * packets as f64 / media as f64;
+        Self {
+            overhead: percent(sent.saturating_sub(media)),
+            left: percent(media.saturating_sub(out)),
+        }
+    }
+}
+
 impl Trial {
-    /// Each packet with its time. What is lost does not depend on their size, so they are small.
-    fn media(&self) -> impl Iterator<Item = (Vec<u8>, Nanos)> {
+    /// Packets of so many bytes, each with its time, which is also the start of its payload.
+    pub(super) fn media(&self, bytes: usize) -> impl Iterator<Item = (Vec<u8>, Nanos)> {
         let frames = self.frames.iter().cycle().zip(0u32..).scan(0, |time, (frame, number)| {
             let now = std::mem::replace(time, *time + frame.nanos);
             Some((1..=frame.packets).map(move |at| (number, at == frame.packets, now)))
         });
         frames.flatten().zip(0u64..).map(|((frame, marker, time), number)| {
             let (seq, timestamp) = (number as u16, frame.wrapping_mul(3000));
-            let mut packet = [&[0; FIXED_LENGTH][..], &number.to_be_bytes()].concat();
+            let mut packet = [&[0; FIXED_LENGTH][..], &Nanos::to_be_bytes(time)].concat();
+            packet.resize(bytes.max(packet.len()), 0);
             FixedHeader { flags: 0x80, marker, pt: 96, seq, timestamp, ssrc: 1 }.write(&mut packet);
             (packet, time)
         })
     }
 
+    pub(super) fn sent_at(packet: &[u8]) -> Nanos {
+        let time = packet.get(FIXED_LENGTH..).and_then(<[u8]>::first_chunk);
+        time.map_or(0, |time| Nanos::from_be_bytes(*time))
+    }
+
+    /// After so many media packets, and so many on the link.
+    pub(super) fn is_over(&self, media: u64, sent: u64) -> bool {
+        match self.loss {
+            Loss::Recorded { packets, .. } => sent >= self.packets.next_multiple_of(packets),
+            Loss::Modelled { .. } => media >= self.packets,
+        }
+    }
+
+    /// With no way back. What is lost then does not depend on the packets' size, so they are small.
     pub fn run(&self, setting: &Setting) -> Result<Outcome> {
         let (encoder, decoder) =
             (Harness::new(&[&setting.encoder])?, Harness::new(&[&setting.decoder])?);
-        let on_link = self.loss.period().map(|period| self.packets.next_multiple_of(period));
+
         let mut drops = self.loss.dropper(1);
         let (mut media, mut sent, mut out) = (0, 0, 0);
         let mut carry = |sent: &mut u64| -> Result<()> {
@@ -75,11 +100,11 @@ impl Trial {
             out += decoder.take().len() as u64;
             Ok(())
         };
-        for (packet, time) in self.media() {
+        for (packet, time) in self.media(0) {
             encoder.push(Input::MEDIA, harness::buffer(packet, time, media))?;
             media += 1;
             carry(&mut sent)?;
-            if on_link.map_or(media >= self.packets, |on_link| sent >= on_link) {
+            if self.is_over(media, sent) {
                 break;
             }
         }
@@ -87,7 +112,6 @@ impl Trial {
         carry(&mut sent)?;
         decoder.finish();
         out += decoder.take().len() as u64;
-        let percent = |packets: u64| 100.0 * packets as f64 / media as f64;
-        Ok(Outcome { overhead: percent(sent - media), left: percent(media.saturating_sub(out)) })
+        Ok(Outcome::of(media, sent, out))
     }
 }
