@@ -3,7 +3,7 @@
 use super::{bytes, counts, inspect, only, repair, write};
 use crate::pairs::{self, Pair};
 use crate::support::pcap::{PORT, port};
-use crate::support::{Media, Packet, Rig};
+use crate::support::{Link, Media, Packet, Rig};
 
 fn format_of(pair: &Pair) -> &'static str {
     let named = [pair.both, pair.encoder].into_iter().flat_map(|settings| settings.split(' '));
@@ -60,6 +60,11 @@ fn settings_are_found_whatever_the_payload_types() {
             &[],
             "raptorfecdec scheme=6 symbol-size=256 kmax=55 payload-id=b pt=35",
         ),
+        (
+            "raptorfecenc scheme=2 payload-id=b",
+            &[],
+            "raptorfecdec scheme=2 symbol-size=1408 payload-id=b pt=124",
+        ),
         ("rtpfecenc pt=100", &[], "rtpfecdec pt=100"),
     ] {
         let mut arrived = Rig::with_pads(encoder, pads).run(&media);
@@ -72,6 +77,27 @@ fn settings_are_found_whatever_the_payload_types() {
         let report = inspect(write("settings.pcap", &arrived));
         assert_eq!(only(&report)["decoder"], decoder, "{report:#}");
         assert!(bytes(&repair("settings.pcap")) == bytes(&media), "{encoder}");
+    }
+}
+
+#[test]
+fn media_that_looks_like_repair_is_not_taken_for_it() {
+    let counting = |mut packet: Packet| {
+        let seq = packet.seq().to_be_bytes();
+        packet.bytes.splice(12.., seq.repeat(40));
+        packet
+    };
+    let media = Media::new(5).with(|media| media.seq = 0).take(500);
+    let media: Vec<_> = media.into_iter().map(counting).collect();
+    for encoder in [
+        "flexfecenc",
+        "ulpfecenc levels=30:5,*:25",
+        "ulpfecenc carriage=shared-sequence",
+        "rtpfecenc",
+    ] {
+        let arrived = Link::lossy(1, 0.06, 1.0).carry(&Rig::new(encoder).run(&media));
+        let report = inspect(write("counting.pcap", &arrived));
+        assert!(only(&report)["pts"][0] == 96 && only(&report)["repair"][0]["verified"] == true);
     }
 }
 

@@ -61,7 +61,7 @@ impl Trial {
             let now = std::mem::replace(time, *time + frame.nanos);
             Some((1..=frame.packets).map(move |at| (number, at == frame.packets, now)))
         });
-        frames.flatten().zip(0u64..).map(|((frame, marker, time), number)| {
+        frames.flatten().zip(0u64..).map(move |((frame, marker, time), number)| {
             let (seq, timestamp) = (number as u16, frame.wrapping_mul(3000));
             let mut packet = [&[0; FIXED_LENGTH][..], &Nanos::to_be_bytes(time)].concat();
             packet.resize(bytes.max(packet.len()), 0);

@@ -162,10 +162,15 @@ fn raptor(repair_rtp: bool, packets: &[&Datagram]) -> impl Iterator<Item = Code>
         let ids: Vec<_> =
             some.iter().filter_map(|packet| RaptorId::read(&layout, &packet.bytes)).collect();
         let jumps = ids.windows(2).filter(|two| !is_near(two[0].block, two[1].block)).count();
-        if 4 * (some.len() - ids.len() + jumps) > some.len() {
+        // Format B's shorter block number reads in format A as one that steps by 256.
+        let is_b = scheme == 4
+            && payload_id == PayloadId::A
+            && ids.iter().all(|id| id.block % 256 == 0)
+            && ids.iter().any(|id| id.block != ids[0].block);
+        if is_b || 4 * (some.len() - ids.len() + jumps) > some.len() {
             continue;
         }
-        for (symbol_size, several) in symbol_sizes(&ids) {
+        for (symbol_size, several) in symbol_sizes(&ids, layout.is_sequenced()) {
             let codes = raptor_codes(Parameters { symbol_size, ..layout }, &ids);
             let matters = |at| several && layout.is_sequenced() && at < 3;
             found.extend(codes.into_iter().zip((0..).map(matters)));
@@ -180,7 +185,7 @@ fn raptor(repair_rtp: bool, packets: &[&Datagram]) -> impl Iterator<Item = Code>
 }
 
 /// Each with whether a packet then has several symbols.
-fn symbol_sizes(ids: &[RaptorId]) -> Vec<(usize, bool)> {
+fn symbol_sizes(ids: &[RaptorId], sequenced: bool) -> Vec<(usize, bool)> {
     let gcd = |mut a: usize, mut b| {
         while b != 0 {
             (a, b) = (b, a % b);
@@ -191,11 +196,17 @@ fn symbol_sizes(ids: &[RaptorId]) -> Vec<(usize, bool)> {
     // A packet's symbols show in the step to the next ESI, and in a block's symbols over its packets.
     let by_step = ids.windows(2).filter_map(|two| match two[1].block.wrapping_sub(two[0].block) {
         0 => two[0].length.checked_div(two[1].esi.checked_sub(two[0].esi)? as usize),
-        packets => Some(two[0].length * usize::from(packets) / usize::from(two[0].symbols)),
+        packets => {
+            sequenced.then(|| two[0].length * usize::from(packets) / usize::from(two[0].symbols))
+        }
     });
     let by_step = commonest(by_step).filter(|&size| size < common && common.is_multiple_of(size));
     let longest = ids.iter().map(|id| id.length).max();
-    let sizes = [Some(common), by_step].into_iter().flatten().filter(|&size| size >= 4);
+    // Where neither tells, a block of packets of one length has a multiple of their symbols.
+    let each = ids.iter().map(|id| usize::from(id.symbols)).fold(common, gcd);
+    let by_blocks = (each > 1).then(|| common / each);
+    let sizes =
+        [Some(common), by_step.or(by_blocks)].into_iter().flatten().filter(|&size| size >= 4);
     let mut sizes: Vec<_> = sizes.map(|size| (size, Some(size) < longest)).collect();
     // With no size set, a symbol is as long as the block's longest packet needs. Such lengths seldom
     // differ by a large factor.

@@ -42,7 +42,14 @@ impl Matcher {
         for Guess { owner, flow, convincing } in guesses {
             let mut others = self.flows.values().filter_map(|flows| flows.get(&owner));
             let is_like = |other: &Flow| other.verified && other.layout.code == flow.layout.code;
-            if !self.flows.contains_key(&flow.lane) && (convincing || others.any(is_like)) {
+            // Media can look like repair, so a guess never turns a protected stream into it.
+            let is_media = |own: Source| {
+                own == owner || self.flows.values().any(|flows| flows.contains_key(&own))
+            };
+            let is_apart = flow.layout.carriage == Carriage::Separate;
+            let is_taken = is_apart && flow.lane.source().is_some_and(is_media);
+            let is_free = !is_taken && !self.flows.contains_key(&flow.lane);
+            if is_free && (convincing || others.any(is_like)) {
                 self.flows.entry(flow.lane).or_default().insert(owner, flow);
             }
         }

@@ -32,6 +32,9 @@ const AHEAD: Index = 256;
 const FEW: usize = 6;
 const MANY: usize = 60;
 
+/// The packets around those groups that a trial has too.
+const MARGIN: usize = 64;
+
 /// Where no group is whole, one packet in so many is kept back, of the first so many.
 const SPARSE: usize = 97;
 const SPARSE_OF: usize = 600;
@@ -219,9 +222,15 @@ impl<'a> Sample<'a> {
         }
         let holds = |score: &Score| score.right > 0 && 4 * score.right >= score.wrong;
         if let Some(plan) = self.plan(FEW) {
-            return Ok(match holds(&self.score(&plan, None)?) {
-                true => Proof::Holds(Flow { zeroed: self.find_zeroed()?, ..flow }),
-                false => Proof::Fails,
+            // With levels, the groups that are whole may protect only the packets' first bytes.
+            let has_levels =
+                matches!(flow.layout.code, Code::Parity(format, ..) if format.has_levels());
+            return Ok(match self.score(&plan, None)? {
+                score if holds(&score) => {
+                    Proof::Holds(Flow { zeroed: self.find_zeroed()?, ..flow })
+                }
+                Score { wrong: 0, .. } if has_levels => Proof::Lacks(self.flow.clone()),
+                _ => Proof::Fails,
             });
         }
         let score = self.score(&self.sparse_plan(), None)?;
@@ -234,7 +243,12 @@ impl<'a> Sample<'a> {
         })
     }
 
-    /// One packet of each of the first `most` whole groups that share none.
+    /// The datagrams of a whole group. In RED, the one that carries its repair is media too.
+    fn needed_for(&self, named: &Named) -> Vec<u64> {
+        named.members().map(|index| self.media[&index].number).chain([named.by.number]).collect()
+    }
+
+    /// One packet of each of `most` whole groups that share none.
     fn plan(&self, most: usize) -> Option<Plan<'a>> {
         let is_whole =
             |named: &&Named| named.members().all(|index| self.media.contains_key(&index));
@@ -243,27 +257,26 @@ impl<'a> Sample<'a> {
         whole.sort_by_key(|named| Reverse(named.group.members.count()));
         let (mut taken, mut chosen) = (HashSet::default(), Vec::new());
         for named in whole {
-            // In RED, the packet that carries the repair has to come too.
-            let members = named.members().map(|index| self.media[&index].number);
-            let needed: Vec<_> = members.chain([named.by.number]).collect();
+            let needed = self.needed_for(named);
             if needed.iter().all(|number| !taken.contains(number)) {
                 taken.extend(needed);
                 chosen.push(named);
             }
         }
-        chosen.sort_by_key(|named| named.by.number);
+        let largest = chosen.first()?.group.members.count();
+        chosen.sort_by_key(|named| (2 * named.group.members.count() <= largest, named.by.number));
         chosen.truncate(most);
         let middle = |named: &&Named| {
             let index = named.members().nth(named.group.members.count() as usize / 2)?;
             Some((index as u16, self.media[&index]))
         };
         // Decoders want some media before, and a block's other repair packets after.
-        let numbers =
-            chosen.iter().flat_map(|named| named.members()).map(|at| self.media[&at].number);
         let place = |number| self.packets.partition_point(|packet| packet.number < number);
-        let (start, end) = (place(numbers.min()?), place(chosen.last()?.by.number));
-        let end = self.packets.get(end + AHEAD as usize / 4).map_or(u64::MAX, |end| end.number);
-        let span = self.packets[start.saturating_sub(AHEAD as usize / 4)].number..end;
+        let places: Vec<_> =
+            chosen.iter().flat_map(|named| self.needed_for(named)).map(place).collect();
+        let start = self.packets[places.iter().min()?.saturating_sub(MARGIN)];
+        let end = self.packets.get(places.iter().max()? + MARGIN);
+        let span = start.number..end.map_or(u64::MAX, |end| end.number);
         Some(Plan { withheld: chosen.iter().filter_map(middle).collect(), span })
     }
 
