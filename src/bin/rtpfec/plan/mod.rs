@@ -109,6 +109,9 @@ pub fn run(options: &Options) -> Result<()> {
     tried.sort_by(|Tried { outcome: a, .. }, Tried { outcome: b, .. }| {
         a.left.total_cmp(&b.left).then(a.overhead.total_cmp(&b.overhead))
     });
+    // The closed loop finds its own rate, so its other limits would fill the list with the same result.
+    let mut has_loop = false;
+    tried.retain(|tried| tried.family != Family::Loop || !std::mem::replace(&mut has_loop, true));
     let best = tried.first().ok_or("no setting fits this budget; raise --overhead or --delay")?;
     terminal::print(format!(
         "\n{}\n\nThe best, with H.264 as the example:\n\n{}\n\nLoss left against overhead is plotted in {}.",
@@ -166,7 +169,7 @@ fn settings(options: &Options, trial: &Trial) -> Vec<(Family, Setting)> {
     for family in
         Family::ALL.into_iter().filter(|&family| family != Family::Loop || options.rtt.is_some())
     {
-        for budget in BUDGETS.into_iter().chain([options.overhead]) {
+        for budget in [options.overhead].into_iter().chain(BUDGETS) {
             for setting in family.settings(budget, options.delay, rate) {
                 let entry = (family, setting);
                 if !settings.contains(&entry) {
