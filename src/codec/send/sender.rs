@@ -2,12 +2,11 @@
 
 use super::code::{Sharing, Source};
 use super::continuity::Step;
-use super::feedback::Peer;
+use super::feedback::Listener;
 use super::flow::Origin;
 use super::frames::Frame;
-use super::history::Keeping;
 use super::meter::{Overhead, OverheadMeter};
-use super::outlet::{EncodeContext, Outlet, Reliance};
+use super::outlet::{EncodeContext, Outlet};
 use super::pacer::Pacer;
 use super::protection::Protection;
 use super::rate::RateController;
@@ -16,39 +15,32 @@ use crate::codec::context::{Arrival, Context, InputPad, Role};
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::report::StreamReport;
-use crate::codec::rtp::rtcp::{Block, Report};
-use crate::codec::rtp::{self, FixedHeader, Header, red};
-use crate::codec::time::{Nanos, SECOND};
+use crate::codec::rtp::{FixedHeader, Header, red};
+use crate::codec::time::Nanos;
 use crate::codec::timing::Timer;
-use crate::codec::{Config, Scheme, limits};
+use crate::codec::{Config, Scheme};
 
 pub struct Sender<P> {
     scheme: Scheme,
-    /// As set. A receiver's own takes its place while that is answered.
-    window: Nanos,
     streams: Streams<P>,
     /// Where streams share their repair flow, it is named after the first of them.
     joint_ssrc: Option<u32>,
     outlet: Outlet,
     controller: RateController,
     meter: OverheadMeter,
-    peer: Option<Peer>,
-    /// A receiver has reported as ours do, so packets are kept to measure the round trip by.
-    hears_ours: bool,
+    listener: Listener,
 }
 
 impl<P: Packet> Sender<P> {
     pub fn new(config: &Config, cx: &mut Context<P>) -> Self {
         let mut sender = Self {
             scheme: config.scheme.clone(),
-            window: config.window,
             streams: Streams::new(&config.scheme),
             joint_ssrc: None,
             outlet: Outlet::new(config.scheme.profile()),
             controller: RateController::new(config.rate),
             meter: OverheadMeter::default(),
-            peer: None,
-            hears_ours: false,
+            listener: Listener::new(config.window),
         };
         sender.take_rates(cx);
         sender
@@ -64,8 +56,10 @@ impl<P: Packet> Sender<P> {
         let Some(header) = packet.read(Header::parse) else { return cx.pass(0, packet) };
         let (fixed, length) = (header.fixed, header.length);
         self.count(fixed.seq, length, cx);
-        self.outlet.keeping = self.keeping(cx);
         let out = &mut EncodeContext::new(&mut self.outlet, cx);
+        let is_joint = profile.sharing == Sharing::AllStreams;
+        let histories = if is_joint { 1 } else { self.streams.by_ssrc.len() };
+        out.outlet.keeping = self.listener.keeping(histories, out);
         let stream = match profile.uses_pt(fixed.pt) {
             true => {
                 let from_the_start = out.cx.stats.media_packets == 1;
@@ -78,8 +72,6 @@ impl<P: Packet> Sender<P> {
             out.cx.stats.unprotected += 1;
             return out.cx.pass(0, packet);
         };
-        out.outlet.allowance.earn(length, out.sent());
-        let is_joint = profile.sharing == Sharing::AllStreams;
         let ssrc = if is_joint { *self.joint_ssrc.get_or_insert(fixed.ssrc) } else { fixed.ssrc };
         let origin = Origin { ssrc, timestamp: fixed.timestamp };
         let frame = Frame::new(Some(&fixed), arrival);
@@ -102,21 +94,9 @@ impl<P: Packet> Sender<P> {
         let ssrc = *self.joint_ssrc.get_or_insert(real.map_or(0, |fixed| fixed.ssrc));
         let clock = (u128::from(cx.now) * 9 / 100_000) as u32;
         let timestamp = real.map_or(clock, |fixed| fixed.timestamp);
-        let source = Source {
-            fixed: FixedHeader {
-                flags: rtp::VERSION,
-                marker: false,
-                pt: 0,
-                seq: 0,
-                timestamp,
-                ssrc,
-            },
-            length,
-            flow,
-            step: Step::Next,
-            origin: Origin { ssrc, timestamp },
-            frame: Frame::new(real.as_ref(), arrival),
-        };
+        let (origin, frame) = (Origin { ssrc, timestamp }, Frame::new(real.as_ref(), arrival));
+        let fixed = FixedHeader { flags: 0, marker: false, pt: 0, seq: 0, timestamp, ssrc };
+        let source = Source { fixed, length, flow, step: Step::Next, origin, frame };
         self.streams.joint.send(packet, &source, &mut EncodeContext::new(&mut self.outlet, cx));
         self.sent(length, self.streams.joint.deadline(), cx);
     }
@@ -135,35 +115,7 @@ impl<P: Packet> Sender<P> {
         deadline.inspect(|&deadline| cx.wake_at(Timer::Close, deadline));
         let out = &mut EncodeContext::new(&mut self.outlet, cx);
         out.release_due();
-        if let Some(peer) = &mut self.peer {
-            peer.note_sent(length, out);
-        }
-        self.drop_lost_peer(cx);
-    }
-
-    fn drop_lost_peer(&mut self, cx: &mut Context<P>) {
-        let now = EncodeContext::new(&mut self.outlet, cx).sent();
-        if self.peer.take_if(|peer| peer.is_gone(now)).is_some() {
-            info!(cx, "The receiver no longer reports");
-            (self.outlet.reliance, cx.stats.rtt, cx.timing.window) =
-                (Reliance::Settings, 0, self.window);
-            self.outlet.allowance.yields = false;
-            self.controller.lose_advice();
-            self.take_rates(cx);
-        }
-    }
-
-    /// A request takes a round trip, so packets stay for a second even if the window is shorter.
-    fn keeping(&self, cx: &Context<P>) -> Keeping {
-        let Outlet { profile, .. } = self.outlet;
-        let histories =
-            if profile.sharing == Sharing::OneStream { self.streams.by_ssrc.len() } else { 1 };
-        let bytes = if profile.retransmit || self.hears_ours {
-            limits::KEPT_BYTES / histories.max(1)
-        } else {
-            0
-        };
-        Keeping { time: cx.timing.window.max(SECOND), bytes }
+        self.listener.note_sent(length, &mut self.controller, out);
     }
 
     fn for_each(
@@ -180,50 +132,13 @@ impl<P: Packet> Sender<P> {
     }
 
     pub fn handle_rtcp(&mut self, packet: &[u8], cx: &mut Context<P>) {
-        let Some(mut report) = Report::read(packet) else {
-            debug!(cx, "Dropped {} bytes of malformed or oversized RTCP", packet.len());
-            cx.stats.malformed += 1;
-            return;
-        };
-        report.requests.iter_mut().for_each(|(_, seqs)| seqs.sort_unstable());
-        self.hears_ours |= report.terms.is_some();
         let out = &mut EncodeContext::new(&mut self.outlet, cx);
-        if self
-            .peer
-            .as_ref()
-            .is_none_or(|peer| !peer.has_sent(&report) && peer.is_silent(out.sent()))
-        {
-            self.peer = Peer::new(&report, &self.streams, out).or(self.peer.take());
-        }
-        if let Some(peer) = self.peer.as_mut().filter(|peer| peer.has_sent(&report)) {
-            peer.hear(&report, &mut self.streams, out);
-            out.outlet.reliance = match peer.can_answer() {
-                true => Reliance::Answers,
-                false if self.controller.is_adaptive() => Reliance::Ahead,
-                false => Reliance::Settings,
-            };
-            self.controller.advise(peer.ahead(out));
-        } else {
-            // Any report is taken to be about datagrams that are opaque.
-            let is_opaque = out.outlet.profile.sharing == Sharing::Datagrams;
-            let is_ours =
-                |block: &Block| is_opaque || self.streams.by_ssrc.contains_key(&block.source);
-            report
-                .blocks
-                .into_iter()
-                .filter(is_ours)
-                .for_each(|block| self.controller.handle_report(block));
-            for (ssrc, wanted) in report.requests {
-                if let Some(mut answerer) = self.streams.answerer(ssrc, out) {
-                    answerer.take_requests(ssrc, &wanted);
-                }
-            }
-        }
+        self.listener.hear(packet, &mut self.streams, &mut self.controller, out);
         self.take_rates(cx);
     }
 
     pub fn has_peer(&self) -> bool {
-        self.peer.is_some()
+        self.listener.has_peer()
     }
 
     /// Sends a packet again, if it can.
@@ -290,15 +205,13 @@ impl<P: Packet> Role<P> for Sender<P> {
     }
 
     fn handle_timeout(&mut self, timer: Timer, cx: &mut Context<P>) {
+        let out = &mut EncodeContext::new(&mut self.outlet, cx);
         match timer {
             Timer::Close => self.for_each(cx, Protection::handle_timeout),
-            Timer::Pace => EncodeContext::new(&mut self.outlet, cx).release_due(),
-            Timer::Answer => {
-                if let Some(peer) = &mut self.peer {
-                    peer.call(&mut self.streams, &mut EncodeContext::new(&mut self.outlet, cx));
-                }
-            }
-            _ => self.streams.forget_idle(&mut EncodeContext::new(&mut self.outlet, cx)),
+            Timer::Pace => out.release_due(),
+            Timer::Answer => self.listener.handle_timeout(&mut self.streams, out),
+            Timer::Expire => self.streams.forget_idle(out),
+            _ => {}
         }
     }
 
@@ -322,7 +235,7 @@ impl<P: Packet> Role<P> for Sender<P> {
         }
         (self.scheme, self.outlet.profile) = (config.scheme.clone(), config.scheme.profile());
         self.for_each(cx, |protection, _| protection.code.configure(&config.scheme));
-        self.window = config.window;
+        self.listener.own_window = config.window;
         self.controller.reconfigure(config.rate);
         self.take_rates(cx);
     }

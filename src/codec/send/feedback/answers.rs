@@ -20,7 +20,8 @@ const SPAN: usize = 64;
 /// The most that an answer adds to its longest packet.
 const HEADERS: usize = 36;
 
-/// Requests that say nothing of their time are taken for repeats if they come sooner than this.
+/// Requests that say nothing of their time are taken for repeats if they come sooner than this, or
+/// within the round trip where that is known.
 const REPEAT: Nanos = 20 * MILLISECOND;
 
 /// What a sender knows of a packet that it keeps.
@@ -95,9 +96,10 @@ impl<'a, P: Packet> Answerer<'a, '_, P> {
 
     /// Answers a receiver of which nothing else is known. `wanted` is sorted.
     pub fn take_requests(&mut self, ssrc: u32, wanted: &[u16]) {
+        let repeat = REPEAT.max(1000 * self.out.cx.stats.rtt);
         for kept in self.history.sent_since(0).filter(|kept| kept.fixed.ssrc == ssrc) {
             let is_repeat =
-                kept.fate.answered.get().is_some_and(|then| then + REPEAT > self.out.sent());
+                kept.fate.answered.get().is_some_and(|then| then + repeat > self.out.sent());
             if wanted.binary_search(&kept.fixed.seq).is_ok() && !is_repeat {
                 self.answer(kept);
             }

@@ -1,205 +1,133 @@
-//! The sender's half of the loop: follows one receiver that reports as ours do.
+//! The sender's half of the loop: what it makes of RTCP.
 //!
-//! The reports measure the `path`, its `capacity` and the loss. From those a `policy` says how much repair goes ahead
-//! and how much follows the `answers`, which an `allowance` bounds. All times here are real time.
+//! It follows one `peer` that reports as our receivers do. Those reports measure the `path`, its
+//! `capacity` and the loss. From that a `policy` says how much repair goes ahead and how much follows
+//! the `answers`, which an `allowance` bounds. Any other receiver only moves the rate by its loss, and
+//! has each request answered once. All times here are real time.
 
 mod allowance;
 mod answers;
 mod capacity;
 mod path;
+mod peer;
 mod policy;
 
 pub use allowance::Allowance;
 pub use answers::{Answerer, Fate};
-use answers::{News, Schedule};
-use capacity::{Capacity, Delivery};
-use path::{Load, Path};
-use policy::{Hybrid, Outlook, Policy};
+use peer::Peer;
 
-use super::history::Kept;
-use super::outlet::EncodeContext;
+use super::code::Sharing;
+use super::history::Keeping;
+use super::outlet::{EncodeContext, Reliance};
+use super::rate::RateController;
 use super::streams::Streams;
 use crate::codec::limits;
 use crate::codec::packet::Packet;
-use crate::codec::pauses::Pauses;
-use crate::codec::rtp::rtcp::{Block, Report, Terms};
-use crate::codec::time::Nanos;
-use crate::codec::timing::Timing;
+use crate::codec::rtp::rtcp::Report;
+use crate::codec::time::{Nanos, SECOND};
 
-/// The receiver that is followed.
-pub struct Peer {
-    terms: Terms,
-    heard: Nanos,
-    path: Path,
-    pauses: Pauses,
-    policy: Box<dyn Policy>,
-    /// Whether answers were last found to be in time.
-    can_answer: bool,
-    capacity: Capacity,
-    /// The next last call of any packet.
-    next_call: Option<Nanos>,
+pub struct Listener {
+    /// The window as it is set. The peer's takes its place while that is answered.
+    pub own_window: Nanos,
+    peer: Option<Peer>,
+    /// A receiver has reported as ours do, so packets are kept to measure the round trip by.
+    measures: bool,
 }
 
-/// The newest packet that a report tells of, and the round trip that it took.
-fn round_trip<'a, P: Packet>(
-    report: &Report,
-    streams: &'a Streams<P>,
-    out: &EncodeContext<P>,
-) -> Option<(&'a Kept, Nanos)> {
-    let measure = |block: &Block| {
-        let history = &streams.protection(block.source, out.outlet.profile.sharing)?.window.history;
-        let kept = history.find(Some(block.source), block.highest as u16)?;
-        Some((kept, (out.sent() - kept.sent).saturating_sub(block.held?)))
-    };
-    report.blocks.iter().filter_map(measure).max_by_key(|(kept, _)| kept.bytes_before)
-}
-
-impl Peer {
-    /// `None` unless the report is one of ours, and tells of a packet that is still kept.
-    pub fn new<P: Packet>(
-        report: &Report,
-        streams: &Streams<P>,
-        out: &EncodeContext<P>,
-    ) -> Option<Self> {
-        let (terms, (_, rtt)) = (report.terms?, round_trip(report, streams, out)?);
-        info!(
-            out.cx,
-            "Following the receiver {:#010x}, at a round trip of {rtt} ns", terms.reporter
-        );
-        Some(Self {
-            terms,
-            heard: out.sent(),
-            path: Path::new(rtt, out.sent()),
-            pauses: Pauses::default(),
-            capacity: Capacity::default(),
-            policy: Box::new(Hybrid::default()),
-            can_answer: false,
-            next_call: None,
-        })
+impl Listener {
+    pub fn new(own_window: Nanos) -> Self {
+        Self { own_window, peer: None, measures: false }
     }
 
-    pub fn has_sent(&self, report: &Report) -> bool {
-        report.terms.is_some_and(|terms| terms.reporter == self.terms.reporter)
+    pub fn has_peer(&self) -> bool {
+        self.peer.is_some()
     }
 
-    /// Whether it has missed so many reports that another may take its place.
-    pub fn is_silent(&self, now: Nanos) -> bool {
-        self.heard + limits::PEER_SILENCE.max(4 * self.terms.interval) < now
+    /// What each of so many histories is to keep. A request takes a round trip, so packets stay for a
+    /// second even if the window is shorter.
+    pub fn keeping<P>(&self, histories: usize, out: &EncodeContext<P>) -> Keeping {
+        let is_needed = out.outlet.profile.retransmit || self.measures;
+        let bytes = if is_needed { limits::KEPT_BYTES / histories.max(1) } else { 0 };
+        Keeping { time: out.cx.timing.window.max(SECOND), bytes }
     }
 
-    /// Whether it has missed so many that it is no longer counted on.
-    pub fn is_gone(&self, now: Nanos) -> bool {
-        self.is_silent(now.saturating_sub(limits::PEER_SILENCE))
-    }
-
-    pub fn can_answer(&self) -> bool {
-        self.can_answer
-    }
-
-    /// The repair to send ahead, per hundred media packets.
-    pub fn ahead<P>(&self, out: &EncodeContext<P>) -> Option<u32> {
-        self.policy.ahead(&self.outlook(out))
-    }
-
-    /// How long after a packet its last call is.
-    fn last_call(&self, timing: Timing) -> Nanos {
-        timing.last_repair().saturating_sub(self.path.jitter())
-    }
-
-    /// How long after a packet was due a report can say that it is lost.
-    fn doubt(&self) -> Nanos {
-        self.path.jitter() + self.terms.patience
-    }
-
-    /// The time from when a packet has surely been reported to its last call.
-    fn slack(&self, timing: Timing) -> Option<Nanos> {
-        self.last_call(timing).checked_sub(self.path.rtt() + self.doubt() + self.terms.interval)
-    }
-
-    fn outlook<P>(&self, out: &EncodeContext<P>) -> Outlook {
-        let timing = out.cx.timing;
-        let slack = self.can_answer.then(|| self.slack(timing).unwrap_or_default());
-        let (now, load) = (out.sent(), self.path.load());
-        let media = 8 * out.outlet.allowance.media_bytes(now).max(1);
-        let room = self
-            .capacity
-            .bitrate(now)
-            .map_or(f64::INFINITY, |bitrate| bitrate as f64 / media as f64 - 1.0);
-        Outlook { now, window: timing.window, slack, load, room }
-    }
-
-    /// Takes one of its reports, whose requests are sorted.
+    /// Takes a compound RTCP packet.
     pub fn hear<P: Packet>(
         &mut self,
-        report: &Report,
+        packet: &[u8],
+        streams: &mut Streams<P>,
+        rate: &mut RateController,
+        out: &mut EncodeContext<P>,
+    ) {
+        let Some(mut report) = Report::read(packet) else {
+            debug!(out.cx, "Dropped {} bytes of malformed or oversized RTCP", packet.len());
+            out.cx.stats.malformed += 1;
+            return;
+        };
+        report.requests.iter_mut().for_each(|(_, seqs)| seqs.sort_unstable());
+        self.measures |= report.terms.is_some();
+        let gives_way = |peer: &Peer| !peer.has_sent(&report) && peer.is_silent(out.sent());
+        if self.peer.as_ref().is_none_or(gives_way) {
+            self.peer = Peer::new(&report, streams, out).or(self.peer.take());
+        }
+        let Some(peer) = self.peer.as_mut().filter(|peer| peer.has_sent(&report)) else {
+            return hear_another(report, streams, rate, out);
+        };
+        peer.hear(&report, streams, out);
+        out.outlet.reliance = match peer.can_answer() {
+            true => Reliance::Answers,
+            false if rate.is_adaptive() => Reliance::Ahead,
+            false => Reliance::Settings,
+        };
+        rate.advise(peer.ahead(out));
+    }
+
+    /// A media packet of `length` bytes has left.
+    pub fn note_sent<P>(
+        &mut self,
+        length: usize,
+        rate: &mut RateController,
+        out: &mut EncodeContext<P>,
+    ) {
+        out.outlet.allowance.earn(length, out.sent());
+        if self.peer.take_if(|peer| peer.is_gone(out.sent())).is_some() {
+            info!(out.cx, "The receiver no longer reports");
+            (out.outlet.reliance, out.outlet.allowance.yields) = (Reliance::Settings, false);
+            (out.cx.stats.rtt, out.cx.timing.window) = (0, self.own_window);
+            rate.lose_advice();
+        }
+        if let Some(peer) = &mut self.peer {
+            peer.note_sent(length, out);
+        }
+    }
+
+    pub fn handle_timeout<P: Packet>(
+        &mut self,
         streams: &mut Streams<P>,
         out: &mut EncodeContext<P>,
     ) {
-        let (now, retransmits) = (out.sent(), out.outlet.profile.retransmit);
-        (self.terms, self.heard) = (report.terms.unwrap_or(self.terms), now);
-        if retransmits {
-            out.cx.timing.window = self.terms.window.min(limits::PEER_WINDOW);
+        if let Some(peer) = &mut self.peer {
+            peer.call(streams, out);
         }
-        let measured = round_trip(report, streams, out);
-        if let Some((_, rtt)) = measured {
-            self.path.measure(rtt, (self.pauses.share(), self.terms.idle), now);
-        }
-        let newest = measured
-            .map(|(kept, rtt)| (kept.sent + rtt, kept.bytes_before + kept.bytes.len() as u64));
-        let rtt = measured.map_or(self.path.longest_rtt(), |(_, rtt)| rtt);
-        out.cx.stats.rtt = (self.path.rtt() / 1000).max(1);
-        // It takes some slack to begin answering, so that a path at the edge does not flip to and fro.
-        let least = if self.can_answer { 0 } else { out.cx.timing.tick() };
-        self.can_answer =
-            retransmits && self.slack(out.cx.timing).is_some_and(|slack| slack >= least);
-
-        let outlook = self.outlook(out);
-        out.outlet.allowance.yields = outlook.load == Load::Overloaded;
-        let horizon = now.saturating_sub(rtt + self.doubt());
-        let sure_horizon = horizon.saturating_sub(outlook.leniency());
-        let mut delivery = Delivery::default();
-        for block in &report.blocks {
-            let Some(stream) = streams.by_ssrc.get_mut(&block.source) else { continue };
-            delivery.add(block, &mut stream.reported);
-            let Block { source: ssrc, highest, settled, .. } = *block;
-            let wanted = report.requests.iter().find(|request| request.0 == ssrc);
-            let wanted = wanted.map_or(&[][..], |(_, seqs)| seqs);
-            let news =
-                News { ssrc, wanted, highest: highest as u16, settled, horizon, sure_horizon };
-            if let Some(mut answerer) = streams.answerer(ssrc, out) {
-                answerer.take_news(&news, &outlook);
-            }
-        }
-        self.policy.observe(delivery.packets, delivery.lost, &outlook);
-        if let Some(newest) = newest {
-            self.capacity.measure(newest, delivery, &self.path, now, out.cx);
-        }
-        self.call(streams, out);
     }
+}
 
-    /// Makes the last calls that are due.
-    pub fn call<P: Packet>(&mut self, streams: &mut Streams<P>, out: &mut EncodeContext<P>) {
-        let outlook = self.outlook(out);
-        let news = self.path.longest_rtt() + self.doubt() + outlook.leniency();
-        let schedule = Schedule {
-            last_call: self.last_call(out.cx.timing),
-            news: (news, news + self.terms.interval),
-            heard: self.heard,
-        };
-        let retransmits = out.outlet.profile.retransmit;
-        let calls = streams.protections().filter(|_| retransmits).filter_map(|protection| {
-            protection.answerer(out).call(&schedule, &*self.policy, &outlook)
-        });
-        self.next_call = calls.min();
-        out.wake_for_answers(self.next_call);
-    }
-
-    /// A media packet has left.
-    pub fn note_sent<P>(&mut self, length: usize, out: &mut EncodeContext<P>) {
-        self.pauses.note(length, out.sent());
-        if self.next_call.is_none() && self.can_answer {
-            self.next_call = Some(out.sent() + self.last_call(out.cx.timing));
+fn hear_another<P: Packet>(
+    report: Report,
+    streams: &mut Streams<P>,
+    rate: &mut RateController,
+    out: &mut EncodeContext<P>,
+) {
+    // Any report is taken to be about datagrams that are opaque.
+    let is_opaque = out.outlet.profile.sharing == Sharing::Datagrams;
+    for block in report.blocks {
+        if is_opaque || streams.by_ssrc.contains_key(&block.source) {
+            rate.handle_report(block);
         }
-        out.wake_for_answers(self.next_call);
+    }
+    for (ssrc, wanted) in report.requests {
+        if let Some(mut answerer) = streams.answerer(ssrc, out) {
+            answerer.take_requests(ssrc, &wanted);
+        }
     }
 }

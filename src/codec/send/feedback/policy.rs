@@ -43,9 +43,10 @@ pub trait Policy: Send {
 const MEMORY: Nanos = 10 * SECOND;
 /// The windows that it takes to judge the loss.
 const SAMPLE: usize = 3;
-/// Repair that goes ahead is for a window whose loss is so many deviations above the mean, or for
-/// the worst that there has been.
-const DEVIATIONS: f64 = 3.6;
+/// Repair that goes ahead is for the worst window so far, or for one whose loss is so many deviations
+/// above the mean. A margin, of no more than the mean, allows for the error in those figures.
+const DEVIATIONS: f64 = 3.2;
+const MARGIN: f64 = 0.03;
 /// What goes ahead on a link that has lost nothing, since its first loss cannot be answered.
 const LEAST_AHEAD: f64 = 0.04;
 /// The loss that answers are taken to meet at least, and the chance that too few of them arrive.
@@ -88,7 +89,8 @@ impl Policy for Hybrid {
             self.mean = shares.clone().sum::<f64>() / count;
             let variance =
                 shares.clone().map(|share| (share - self.mean).powi(2)).sum::<f64>() / count;
-            self.worst = shares.fold(self.mean + DEVIATIONS * variance.sqrt(), f64::max);
+            let likely = self.mean + DEVIATIONS * variance.sqrt() + self.mean.min(MARGIN);
+            self.worst = shares.fold(likely, f64::max);
             self.spans.push_back(Span { start: now, packets: 0.0, lost: 0.0 });
         }
         if let Some(span) = self.spans.back_mut() {
