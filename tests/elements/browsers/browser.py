@@ -1,4 +1,4 @@
-"""Opens a page in a headless browser, with no field trials and a microphone that it makes up."""
+"""Opens a page in a headless browser with no field trials and a made-up microphone."""
 
 import contextlib
 import json
@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-# With leave to use the microphone, Firefox does not look for a route to a public address.
+# With leave to use the microphone, Firefox looks for no route to a public address.
 FIREFOX = {
     "permissions.default.camera": 1,
     "permissions.default.microphone": 1,
@@ -30,9 +30,10 @@ FIREFOX = {
 
 COMMANDS = {
     "firefox": "firefox-esr --headless --no-remote --profile {}",
-    "chromium": "chromium --headless --no-sandbox --disable-gpu --disable-quic --no-first-run"
-    " --disable-background-networking --disable-component-update --disable-sync --no-proxy-server"
-    " --disable-features=WebRtcHideLocalIpsWithMdns --autoplay-policy=no-user-gesture-required"
+    "chromium": "chromium --headless --no-sandbox --disable-gpu --disable-quic"
+    " --no-first-run --disable-background-networking --disable-component-update"
+    " --disable-sync --no-proxy-server --disable-features=WebRtcHideLocalIpsWithMdns"
+    " --autoplay-policy=no-user-gesture-required"
     " --allow-loopback-in-peer-connection --use-fake-device-for-media-stream"
     " --use-fake-ui-for-media-stream --user-data-dir={}",
 }
@@ -41,7 +42,10 @@ COMMANDS = {
 @contextlib.contextmanager
 def showing(name, url):
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
-        settings = (f'user_pref("{key}", {json.dumps(value)});\n' for key, value in FIREFOX.items())
+        settings = (
+            f'user_pref("{key}", {json.dumps(value)});\n'
+            for key, value in FIREFOX.items()
+        )
         Path(profile, "user.js").write_text("".join(settings))
         process = subprocess.Popen(
             [*COMMANDS[name].format(profile).split(), url],

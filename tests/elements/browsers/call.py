@@ -1,7 +1,7 @@
 #!/usr/bin/python3 -B
-"""One call between webrtcbin and a stock browser, with video and sound, over a lossy path of 40 ms.
+"""One call between webrtcbin and a stock browser, over a lossy path of 40 ms.
 
-It moves into a network namespace that has only loopback, which needs root, and prints JSON.
+It moves into a network namespace with only loopback, which needs root. It prints JSON.
 """
 
 import argparse
@@ -30,19 +30,22 @@ for library in ("Gst", "GstSdp", "GstWebRTC"):
 from gi.repository import Gst, GstSdp, GstWebRTC  # noqa: E402
 
 HOST, RELAY, OURS, WEB = "127.0.0.1", 23200, 23210, 23290
-TRANSPORT_WIDE = "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01"
+TRANSPORT_WIDE = (
+    "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01"
+)
 
-# A key frame every 2 s. Each is the encoder, the payloader, the depayloader and the decoder.
+# The encoder, with a key frame every 2 s, the payloader, depayloader and decoder.
 CODECS = {
     "VP8": (
-        "vp8enc deadline=1 cpu-used=16 end-usage=cbr target-bitrate=750000 keyframe-max-dist=50",
+        "vp8enc deadline=1 cpu-used=16 end-usage=cbr target-bitrate=750000"
+        " keyframe-max-dist=50",
         "rtpvp8pay picture-id-mode=15-bit",
         "rtpvp8depay",
         "vp8dec",
     ),
     "H264": (
-        "x264enc tune=zerolatency speed-preset=ultrafast bitrate=750 key-int-max=50 threads=1"
-        " ! video/x-h264,profile=constrained-baseline",
+        "x264enc tune=zerolatency speed-preset=ultrafast bitrate=750 key-int-max=50"
+        " threads=1 ! video/x-h264,profile=constrained-baseline",
         "rtph264pay config-interval=-1 aggregate-mode=zero-latency",
         "rtph264depay",
         "avdec_h264 output-corrupt=false",
@@ -53,21 +56,32 @@ CODECS = {
 def parse_options():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("browser", choices=browser.COMMANDS)
-    parser.add_argument("--bin", default="rtpfecbin", help="or bin, for a call with no FEC")
+    parser.add_argument(
+        "--bin", default="rtpfecbin", help="or bin, for a call with no FEC"
+    )
     parser.add_argument("--codec", choices=CODECS, default="VP8")
     parser.add_argument("--seconds", type=int, default=10)
-    parser.add_argument("--seed", type=int, help="lose 5 %% at random, not every 19th packet")
-    parser.add_argument("--watch", action="store_true", help="the browser sends nothing")
-    parser.add_argument("--offers", action="store_true", help="the browser makes the offer")
+    parser.add_argument(
+        "--seed", type=int, help="lose 5 %% at random, not every 19th packet"
+    )
+    parser.add_argument(
+        "--watch", action="store_true", help="the browser sends nothing"
+    )
+    parser.add_argument(
+        "--offers", action="store_true", help="the browser makes the offer"
+    )
     parser.add_argument("--nack", action="store_true", help="do-nack on the video")
-    parser.add_argument("--transport-wide", action="store_true", help="number our video so")
+    parser.add_argument(
+        "--transport-wide", action="store_true", help="number our video so"
+    )
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     return parser.parse_args()
 
 
 def each_buffer(pad, visit):
     pad.add_probe(
-        Gst.PadProbeType.BUFFER, lambda _, info: visit(info.get_buffer()) or Gst.PadProbeReturn.OK
+        Gst.PadProbeType.BUFFER,
+        lambda _, info: visit(info.get_buffer()) or Gst.PadProbeReturn.OK,
     )
 
 
@@ -86,7 +100,9 @@ class Relay(threading.Thread):
         self.lossy_from = self.lossy_from or time.monotonic() + 2
         ssrc = data[8:12]
         self.counts[ssrc] += 1
-        lost = self.random.random() < 0.05 if self.random else self.counts[ssrc] % 19 == 0
+        lost = (
+            self.random.random() < 0.05 if self.random else self.counts[ssrc] % 19 == 0
+        )
         return lost and time.monotonic() > self.lossy_from
 
     def run(self):
@@ -102,7 +118,9 @@ class Relay(threading.Thread):
                 browser_port = browser_port if port == OURS else port
                 if browser_port and not self.drops(data):
                     to = (HOST, browser_port if port == OURS else OURS)
-                    heapq.heappush(waiting, (time.monotonic() + 0.02, next(order), data, to))
+                    heapq.heappush(
+                        waiting, (time.monotonic() + 0.02, next(order), data, to)
+                    )
 
 
 class Call:
@@ -115,26 +133,30 @@ class Call:
         self.pipeline = self.webrtc = None
 
     def build(self, offer):
-        """Takes the payload types and the extension's id from the browser's offer, if it has one."""
+        """Takes payload types and the extension's id from a browser's offer."""
 
         def offered(pattern, otherwise):
-            return int(re.search(pattern, offer, re.IGNORECASE)[1]) if offer else otherwise
+            return (
+                int(re.search(pattern, offer, re.IGNORECASE)[1]) if offer else otherwise
+            )
 
         codec = self.options.codec
         fmtp = r"fmtp:(\d+) (?=.*packetization-mode=1).*profile-level-id=42e01f"
         video_pt = offered(fmtp if codec == "H264" else r"rtpmap:(\d+) VP8", 96)
         opus_pt = offered(r"rtpmap:(\d+) opus", 111)
-        extension = f',extmap-{offered(rf"extmap:([0-9]+) {TRANSPORT_WIDE}", 3)}="{TRANSPORT_WIDE}"'
+        number = offered(rf"extmap:(\d+) {TRANSPORT_WIDE}", 3)
+        extension = f',extmap-{number}="{TRANSPORT_WIDE}"' * self.options.transport_wide
         encoder, payloader = CODECS[codec][:2]
         self.pipeline = Gst.parse_launch(f"""pipeline.( {self.options.bin}.( name=holder
             webrtcbin name=webrtc bundle-policy=max-bundle latency=600
             videotestsrc is-live=true pattern=zone-plate kx2=20 ky2=20 kt=3
             ! video/x-raw,format=I420,width=320,height=180,framerate=25/1
-            ! valve name=valve ! queue leaky=downstream max-size-buffers=1 ! {encoder} ! identity name=frames
-            ! {payloader} pt={video_pt} mtu=1150
-            ! application/x-rtp,media=video,encoding-name={codec}{extension * self.options.transport_wide}
+            ! valve name=valve ! queue leaky=downstream max-size-buffers=1
+            ! {encoder} ! identity name=frames ! {payloader} pt={video_pt} mtu=1150
+            ! application/x-rtp,media=video,encoding-name={codec}{extension}
             ! webrtc.sink_0
-            audiotestsrc is-live=true wave=pink-noise ! audio/x-raw,rate=48000,channels=2
+            audiotestsrc is-live=true wave=pink-noise
+            ! audio/x-raw,rate=48000,channels=2
             ! opusenc bitrate=32000 complexity=1 ! rtpopuspay pt={opus_pt}
             ! application/x-rtp,media=audio,encoding-name=OPUS ! webrtc.sink_1 ) )""")
         self.webrtc = self.pipeline.get_by_name("webrtc")
@@ -150,9 +172,13 @@ class Call:
         # The browser's requests for a key frame would hide a loss.
         frames.add_probe(Gst.PadProbeType.EVENT_UPSTREAM, self.drop_key_frame_request)
         self.webrtc.connect("pad-added", self.receive)
-        self.webrtc.connect("on-ice-candidate", lambda _, line, text: self.candidates.append(text))
+        self.webrtc.connect(
+            "on-ice-candidate", lambda _, line, text: self.candidates.append(text)
+        )
         self.pipeline.connect("deep-element-added", self.watch_session)
-        self.webrtc.get_by_name("rtpbin").connect("new-jitterbuffer", self.ask_for_resends)
+        self.webrtc.get_by_name("rtpbin").connect(
+            "new-jitterbuffer", self.ask_for_resends
+        )
 
     @staticmethod
     def drop_key_frame_request(_, info):
@@ -166,7 +192,7 @@ class Call:
             element.connect("notify::twcc-stats", self.note_feedback)
 
     def ask_for_resends(self, _rtpbin, jitterbuffer, _session, _ssrc):
-        # webrtcbin 1.22 gives each jitterbuffer of a bundle the do-nack of the last track.
+        # webrtcbin 1.22 gives all jitterbuffers of a bundle the last track's do-nack.
         jitterbuffer.set_property("do-retransmission", self.options.nack)
 
     def note_feedback(self, session, _):
@@ -178,16 +204,25 @@ class Call:
             return
         self.counts["pads"] += 1
         depayloader, decoder = CODECS[self.options.codec][2:]
-        is_video = pad.get_current_caps().get_structure(0).get_string("media") == "video"
+        is_video = (
+            pad.get_current_caps().get_structure(0).get_string("media") == "video"
+        )
         video = f"{depayloader} name=frames ! {decoder} name=pictures ! " * is_video
         sink = Gst.parse_bin_from_description(f"{video}fakesink async=false", True)
         self.webrtc.get_parent().add(sink)
         sink.sync_state_with_parent()
         pad.link(sink.get_static_pad("sink"))
         if not is_video:
-            return each_buffer(pad, lambda packet: self.sound.append(packet.extract_dup(2, 2)))
-        frames, pictures = (sink.get_by_name(n).get_static_pad("src") for n in ("frames", "pictures"))
-        each_buffer(frames, lambda it: self.sums.append(zlib.adler32(it.extract_dup(0, it.get_size()))))
+            return each_buffer(
+                pad, lambda packet: self.sound.append(packet.extract_dup(2, 2))
+            )
+        frames, pictures = (
+            sink.get_by_name(n).get_static_pad("src") for n in ("frames", "pictures")
+        )
+        each_buffer(
+            frames,
+            lambda it: self.sums.append(zlib.adler32(it.extract_dup(0, it.get_size()))),
+        )
         each_buffer(pictures, lambda _: self.counts.update(["decoded"]))
 
     def ask(self, signal, argument):
@@ -207,7 +242,9 @@ class Call:
         return re.sub(r"a=mid:.*\n", rf"\g<0>a={candidate}\r\n", text, count=1)
 
     def accept(self, kind, text):
-        _, sdp = GstSdp.SDPMessage.new_from_text(re.sub(r"a=(candidate|end-of-cand).*\n", "", text))
+        _, sdp = GstSdp.SDPMessage.new_from_text(
+            re.sub(r"a=(candidate|end-of-cand).*\n", "", text)
+        )
         description = GstWebRTC.WebRTCSessionDescription.new(kind, sdp)
         self.ask("set-remote-description", description)
 
@@ -225,7 +262,9 @@ class Call:
 
     def report(self, page):
         stats = {(it["type"], it.get("kind")): it for it in page["stats"]}
-        seen, heard = (stats.get(("inbound-rtp", kind), {}) for kind in ("video", "audio"))
+        seen, heard = (
+            stats.get(("inbound-rtp", kind), {}) for kind in ("video", "audio")
+        )
         numbers = [int.from_bytes(number, "big") for number in self.sound] or [0]
         report = {
             "agreed": {},
@@ -233,35 +272,48 @@ class Call:
             "pads": self.counts["pads"],
             "our frames": self.counts["sent"],
             "it decoded": seen.get("framesDecoded", 0),
-            "it concealed": heard.get("concealedSamples", 1) / (heard.get("totalSamplesReceived") or 1),
+            "it concealed": heard.get("concealedSamples", 1)
+            / (heard.get("totalSamplesReceived") or 1),
             "concealments": heard.get("concealmentEvents", 0),
             "sound lost": heard.get("packetsLost", 0),
             "its frames": len(page["sums"]),
             "we decoded": self.counts["decoded"],
             "altered": len(set(self.sums) - set(page["sums"])),
-            "sound missed": 1 - len(set(numbers)) / ((numbers[-1] - numbers[0]) % 65536 + 1),
+            "sound missed": 1
+            - len(set(numbers)) / ((numbers[-1] - numbers[0]) % 65536 + 1),
             "our packets": seen.get("packetsReceived", 0),
             "acknowledged": self.counts["acknowledged"],
         }
         while message := self.pipeline.get_bus().pop():
             body = message.get_structure()
             if message.type in (Gst.MessageType.ERROR, Gst.MessageType.WARNING):
-                report["complaints"].append(body.to_string())
+                report["complaints"].append(body.get_value("gerror").message)
             elif body and body.get_name() == "rtpfec-agreed":
                 kind, send, receive = map(body.get_value, ("kind", "send", "receive"))
                 report["agreed"][kind] = f"{send} {receive}"
         if self.options.bin == "rtpfecbin":
             stats = self.pipeline.get_by_name("holder").get_property("stats")
-            report |= {name: stats.get_value(name) for name in ("recovered", "unrecovered")}
+            report |= {
+                name: stats.get_value(name) for name in ("recovered", "unrecovered")
+            }
         return report
 
 
 def main():
     options = parse_options()
     if not options.inside:
-        inside = ["sh", "-c", 'ip link set lo up && exec "$@"', "sh", *sys.orig_argv, "--inside"]
+        inside = [
+            "sh",
+            "-c",
+            'ip link set lo up && exec "$@"',
+            "sh",
+            *sys.orig_argv,
+            "--inside",
+        ]
         os.execvp("unshare", ["unshare", "--net", *inside])
-    assert [name for _, name in socket.if_nameindex()] == ["lo"], "there is more than loopback"
+    assert [name for _, name in socket.if_nameindex()] == ["lo"], (
+        "there is more than loopback"
+    )
 
     Gst.init(None)
     call, relay, page, done = Call(options), Relay(options.seed), {}, threading.Event()

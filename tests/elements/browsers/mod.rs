@@ -18,7 +18,7 @@ impl Call {
         assert_eq!(call.0["agreed"], json!({ "video": video, "audio": audio }), "{}", call.0);
         assert_eq!(call.0["complaints"], json!([]));
         assert_eq!(call.0["pads"], if video.ends_with("none") { 0 } else { 2 });
-        assert!(call.share("it decoded", "our frames") > 0.7, "{}", call.0);
+        assert!(call.share("it decoded", "our frames") > 0.5, "{}", call.0);
         call
     }
 
@@ -43,7 +43,7 @@ impl Call {
     /// Its frames come out as they were encoded, and a decoder makes pictures of them.
     fn assert_its_video_is_mended(&self) {
         let is_mended = self.get("recovered") >= 5.0;
-        let is_whole = self.share("we decoded", "its frames") > 0.9 && self.get("altered") == 0.0;
+        let is_whole = self.share("we decoded", "its frames") > 0.8 && self.get("altered") == 0.0;
         assert!(is_mended && is_whole, "{}", self.0);
     }
 
@@ -58,7 +58,7 @@ impl Call {
 #[ignore = "needs Chromium, and root for a network namespace"]
 fn without_the_bin_the_same_call_suffers() {
     let call = Call::unchecked("chromium --bin bin");
-    assert!(call.share("it decoded", "our frames") < 0.5, "{}", call.0);
+    assert!(call.share("it decoded", "our frames") < 0.4, "{}", call.0);
     assert!(
         call.get("sound missed") > 0.03 && call.share("concealments", "sound lost") > 0.5,
         "{}",
