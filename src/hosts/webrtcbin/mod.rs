@@ -13,7 +13,6 @@ mod receiving;
 mod sending;
 
 use std::cell::Cell;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use gst::glib;
@@ -30,8 +29,6 @@ struct Call {
     host: Arc<Host>,
     /// What is in force.
     tracks: Mutex<Arc<[Track]>>,
-    /// The `decoder` property is set, and takes the place of the decoders that the SDP asks for.
-    is_overruled: AtomicBool,
     outlets: Mutex<Vec<sending::Outlet>>,
     sessions: Mutex<receiving::Sessions>,
 }
@@ -41,7 +38,6 @@ pub fn hook(host: &Arc<Host>, webrtcbin: &gst::Element) {
     let call = Arc::new(Call {
         host: host.clone(),
         tracks: Mutex::default(),
-        is_overruled: AtomicBool::default(),
         outlets: Mutex::default(),
         sessions: Mutex::default(),
     });
@@ -156,7 +152,6 @@ impl Call {
             })
             .into();
         let before = std::mem::replace(&mut *lock(&self.tracks), tracks.clone());
-        self.is_overruled.store(owner.settings().decoder.is_some(), Relaxed);
         self.update_decoders_soon();
         webrtcbin.sink_pads().iter().for_each(|pad| self.update_encoder_soon(pad));
 

@@ -76,6 +76,8 @@ impl Recipe {
         }
         .property("repair-window", window)
         .property("ordered", false)
+        // A browser sends repair only once it hears of loss, and for some codecs never.
+        .property("expect-repair", false)
         .build()
     }
 }
@@ -122,7 +124,7 @@ impl Call {
         let track = tracks()
             .find(|track| track.peer_ssrcs.contains(&header.ssrc))
             .or_else(|| tracks().find(|track| track.expected_pts.contains(&header.pt)))?;
-        track.receive.filter(|_| track.is_ours && !self.is_overruled.load(Relaxed))
+        track.receive.filter(|_| track.is_ours)
     }
 
     fn add_session(self: &Arc<Self>, id: u32, pad: &gst::Pad) {
@@ -141,7 +143,7 @@ impl Call {
     fn is_unused_repair(&self, session: u32, pt: u8) -> bool {
         let expects = |track: &Track| track.session == session && track.expected_pts.contains(&pt);
         let was_repair = lock(&self.sessions).repair_pts.contains(&pt);
-        was_repair && !self.is_overruled.load(Relaxed) && !self.tracks().iter().any(expects)
+        was_repair && !self.tracks().iter().any(expects)
     }
 
     pub(super) fn update_decoders_soon(self: &Arc<Self>) {
@@ -172,15 +174,14 @@ impl Call {
         decoders: &mut Vec<(Recipe, glib::WeakRef<gst::Element>)>,
     ) -> Result<(), glib::BoolError> {
         let rtpbin = pad.parent().and_then(|storage| storage.parent()).and_downcast();
-        let (Some(owner), Some(webrtcbin), Some(rtpbin), false) = (
-            self.host.owner(),
-            self.host.element.upgrade(),
-            rtpbin,
-            self.is_overruled.load(Relaxed),
-        ) else {
+        let (Some(owner), Some(webrtcbin), Some(rtpbin)) =
+            (self.host.owner(), self.host.element.upgrade(), rtpbin)
+        else {
             return Ok(());
         };
         let mut wanted = Recipe::all(&self.tracks(), id);
+        // The `decoder` property stands in for FlexFEC's. RED has to be taken apart in any case.
+        wanted.retain(|recipe| recipe.protection.red().is_some() || !self.host.is_overruled());
         for (_, old) in decoders.extract_if(.., |(recipe, _)| !wanted.contains(recipe)) {
             let Some(old) = old.upgrade() else { continue };
             if let Some(feed) = old.static_pad("sink").and_then(|sink| sink.peer()) {
