@@ -3,7 +3,7 @@
 use gst::prelude::*;
 use gst_webrtc::WebRTCSDPType;
 
-use super::peer::{AUDIO, FEC, Peer, description, peers};
+use super::peer::{AUDIO, FEC, Peer, description, peers, room_for_a_call};
 use crate::hosts::VIDEO;
 use crate::process::real_time;
 
@@ -137,7 +137,7 @@ fn a_description_that_is_refused_or_rolled_back_changes_nothing() {
 
 #[test]
 fn video_that_starts_after_the_answer_gets_repair_that_a_browser_can_use() {
-    let _turn = real_time();
+    let _turn = room_for_a_call();
     // Behind the payloader, a funnel with two inputs hides which SSRC will come.
     for (tail, format) in
         [("", "flexfec-03"), ("! f. fakesrc num-buffers=0 ! funnel name=f", "ulpfec")]

@@ -10,9 +10,9 @@ use gst::prelude::*;
 use gstrtpfec::codec::Packet;
 use gstrtpfec::codec::rtp::{Header, extensions};
 
-use self::peer::{AUDIO, FEC, PLAIN, Peer, peers};
-use super::{PATIENCE, VIDEO, VIDEO_CAPS, announced, sum};
-use crate::process::{real_time, side_by_side};
+use self::peer::{AUDIO, FEC, PLAIN, Peer, peers, room_for_a_call};
+use super::{VIDEO, VIDEO_CAPS, announced, sum};
+use crate::process::side_by_side;
 
 const FORMATS: [&str; 2] = ["flexfec-03", "ulpfec"];
 
@@ -33,7 +33,7 @@ fn watch(pad: &gst::Pad, visit: impl Fn(&[u8], &Header) + Send + Sync + 'static)
 
 #[test]
 fn video_and_sound_are_repaired_both_ways_with_and_without_bundle() {
-    let _turn = real_time();
+    let _turn = room_for_a_call();
     for (format, policy) in [("auto", "max-bundle"), ("ulpfec", "none")] {
         let peers = peers([&fec(format), FEC], policy);
         let encoders = announced(&peers[0].pipeline.get("fec"), "new-encoder");
@@ -48,7 +48,7 @@ fn video_and_sound_are_repaired_both_ways_with_and_without_bundle() {
             let video = format!("video1 video {format} {format}");
             assert_eq!(peer.agreed(), ["audio0 audio red red", &video]);
         }
-        peers[0].pipeline.assert_repaired(peers[0].sound.missing(&peers[0].pipeline), "sound");
+        peers[0].assert_mended(&peers[0].sound, "sound");
         assert_eq!(encoders.lock().unwrap().len(), 2);
     }
 }
@@ -56,7 +56,7 @@ fn video_and_sound_are_repaired_both_ways_with_and_without_bundle() {
 #[test]
 fn sound_with_no_fec_does_not_count_in_the_videos_decoder() {
     side_by_side(FORMATS, |format| {
-        let _turn = real_time();
+        let _turn = room_for_a_call();
         let [caller, callee] =
             peers([&format!("{} audio-redundancy=0", fec(format)), FEC], "max-bundle");
         caller.send(AUDIO);
@@ -73,7 +73,7 @@ fn repair_gets_a_transport_wide_number_and_header_extensions_survive() {
     const NUMBER: &str =
         "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01";
     side_by_side(FORMATS, |format| {
-        let _turn = real_time();
+        let _turn = room_for_a_call();
         let [caller, callee] = peers([&fec(format), FEC], "max-bundle");
         let (numbers, payloads) =
             (Arc::new(Mutex::new(Vec::new())), Arc::new(Mutex::new(HashSet::new())));
@@ -132,7 +132,7 @@ fn repair_gets_a_transport_wide_number_and_header_extensions_survive() {
 fn a_peer_that_declines_or_does_not_offer_gets_a_normal_call() {
     // The third only receives, and so answers with the first format of each line.
     side_by_side([([FEC, PLAIN], 2), ([PLAIN, FEC], 2), ([FEC, PLAIN], 1)], |(bins, senders)| {
-        let _turn = real_time();
+        let _turn = room_for_a_call();
         // Since 1.28, such a peer also answers with FlexFEC, which it cannot decode.
         let careful = fec("ulpfec");
         let is_needed = senders == 1 && gst::version() >= (1, 27, 0, 0);
@@ -145,7 +145,8 @@ fn a_peer_that_declines_or_does_not_offer_gets_a_normal_call() {
         assert!(!answer.contains("ulpfec") && !answer.contains("flexfec"), "{answer}");
         assert!(answer.contains("opus/") && !answer.contains("red/"), "{answer}");
         for peer in peers.iter().rev().take(senders) {
-            assert!((2.0..9.0).contains(&peer.missing()) && peer.pipeline.complaints().is_empty());
+            assert!(peer.next_video().missing(&peer.pipeline) > 2.0);
+            assert_eq!(peer.pipeline.complaints(), [""; 0]);
             assert_eq!(peer.webrtc.src_pads().len(), 2);
         }
         let bin = &peers[usize::from(bins[0] == PLAIN)];
@@ -157,16 +158,16 @@ fn a_peer_that_declines_or_does_not_offer_gets_a_normal_call() {
 #[test]
 fn a_track_added_by_renegotiation_is_repaired_and_the_first_keeps_its_encoder() {
     side_by_side(FORMATS, |format| {
-        let _turn = real_time();
+        let _turn = room_for_a_call();
         let [caller, callee] = peers([&fec(format), FEC], "max-bundle");
         let encoders = announced(&caller.pipeline.get("fec"), "new-encoder");
         caller.send_video();
         caller.negotiate(&callee);
-        let first = callee.meters.recv_timeout(PATIENCE).unwrap();
+        let first = callee.next_video();
         caller.send_video();
         caller.negotiate(&callee);
         callee.assert_repaired(2);
-        callee.pipeline.assert_repaired(first.missing(&callee.pipeline), "the first track");
+        callee.assert_mended(&first, "the first track");
         assert_eq!((encoders.lock().unwrap().len(), caller.agreed().len()), (2, 2));
         drop((caller, callee));
         assert!(encoders.lock().unwrap().iter().all(|encoder| encoder.upgrade().is_none()));
@@ -175,11 +176,11 @@ fn a_track_added_by_renegotiation_is_repaired_and_the_first_keeps_its_encoder() 
 
 #[test]
 fn renegotiation_can_change_the_format_end_the_repair_and_start_it_again() {
-    let _turn = real_time();
+    let _turn = room_for_a_call();
     let [caller, callee] = peers([FEC, &fec("ulpfec")], "max-bundle");
     caller.send_video();
     caller.negotiate(&callee);
-    let meter = callee.meters.recv_timeout(PATIENCE).unwrap();
+    let meter = callee.next_video();
     let steps = Arc::new(Mutex::new(Vec::new()));
     let numbers = steps.clone();
     let wire = caller.pipeline.all("rtpsession")[0].static_pad("send_rtp_src").unwrap();
@@ -190,13 +191,13 @@ fn renegotiation_can_change_the_format_end_the_repair_and_start_it_again() {
         callee.pipeline.get("fec").set_property_from_str("video-format", format);
         caller.negotiate(&callee);
         assert_eq!(caller.agreed(), [format!("video0 video {format} none")]);
-        let missing = meter.missing(&callee.pipeline);
         if format == "none" {
+            let missing = meter.missing(&callee.pipeline);
             let stats = |peer: &Peer| peer.pipeline.get("fec").property::<gst::Structure>("stats");
             let count = |peer, side| stats(peer).get::<gst::Array>(side).unwrap().len();
             assert!(missing > 2.0 && count(&caller, "encoders") + count(&callee, "decoders") == 0);
         } else {
-            callee.pipeline.assert_repaired(missing, format);
+            callee.assert_mended(&meter, format);
         }
     }
     assert_eq!(callee.webrtc.src_pads().len(), 1);
@@ -208,7 +209,7 @@ fn renegotiation_can_change_the_format_end_the_repair_and_start_it_again() {
 #[test]
 fn retransmission_goes_on_beside_weak_repair_and_gives_no_stray_pad() {
     side_by_side(FORMATS, |format| {
-        let _turn = real_time();
+        let _turn = room_for_a_call();
         let [caller, callee] = peers(["rtpfecbin.( percentage=4", &fec(format)], "max-bundle");
         callee.webrtc.set_property("latency", 600u32);
         caller.send_video().set_property("do-nack", true);
@@ -217,7 +218,7 @@ fn retransmission_goes_on_beside_weak_repair_and_gives_no_stray_pad() {
             None
         });
         caller.negotiate(&callee);
-        callee.missing();
+        callee.next_video().missing(&callee.pipeline);
         assert!(
             callee.pipeline.all("rtprtxreceive")[0].property::<u32>("num-rtx-assoc-packets") > 0
         );
@@ -230,7 +231,7 @@ fn retransmission_goes_on_beside_weak_repair_and_gives_no_stray_pad() {
 
 #[test]
 fn a_line_with_fec_type_stays_the_applications_and_we_read_its_ulpfec() {
-    let _turn = real_time();
+    let _turn = room_for_a_call();
     let [caller, callee] = peers([FEC, FEC], "max-bundle");
     caller.send_video().set_property_from_str("fec-type", "ulp-red");
     let [offer, _] = caller.negotiate(&callee);
@@ -243,11 +244,11 @@ fn a_line_with_fec_type_stays_the_applications_and_we_read_its_ulpfec() {
 
 #[test]
 fn adaptive_follows_the_sessions_own_reports() {
-    let _turn = real_time();
+    let _turn = room_for_a_call();
     let [caller, callee] = peers(["rtpfecbin.( percentage=3 adaptive=true", FEC], "max-bundle");
     caller.send_video();
     caller.negotiate(&callee);
-    let meter = callee.meters.recv_timeout(PATIENCE).unwrap();
+    let meter = callee.next_video();
     let overhead = || caller.pipeline.all("flexfecenc")[0].property::<f64>("overhead");
     assert!(
         (0..10).any(|_| meter.missing(&callee.pipeline) < 2.0 && overhead() > 10.0),

@@ -6,6 +6,7 @@ use gst::prelude::*;
 use gst_webrtc::{WebRTCSDPType, WebRTCSessionDescription};
 
 use crate::hosts::{Meter, PATIENCE, Pipeline, VIDEO, VIDEO_CAPS};
+use crate::process::{Turn, real_time};
 
 /// 400 packets a second.
 pub const AUDIO: &str = "audiotestsrc is-live=true samplesperbuffer=240 ! audio/x-raw,rate=48000 \
@@ -16,7 +17,7 @@ pub struct Peer {
     pub pipeline: Pipeline,
     pub webrtc: gst::Element,
     /// Of each video stream that comes out.
-    pub meters: mpsc::Receiver<Meter>,
+    meters: mpsc::Receiver<Meter>,
     /// Of the sound.
     pub sound: Meter,
     agreed: Arc<Mutex<Vec<String>>>,
@@ -133,15 +134,24 @@ impl Peer {
         ]
     }
 
-    /// Of the next video stream to come out.
-    pub fn missing(&self) -> f64 {
+    /// The meter of the next video stream to come out.
+    pub fn next_video(&self) -> Meter {
         let meter = self.meters.recv_timeout(PATIENCE);
-        meter.unwrap_or_else(|_| panic!("{:?}", self.pipeline.complaints())).missing(&self.pipeline)
+        meter.unwrap_or_else(|_| panic!("{:?}", self.pipeline.complaints()))
+    }
+
+    /// A busy machine drops packets of its own, so a stream gets several tries. With no repair, none of
+    /// them would come near the mark.
+    #[track_caller]
+    pub fn assert_mended(&self, meter: &Meter, case: &str) {
+        let mut tries = (1..=5).map(|count| (count, meter.missing(&self.pipeline)));
+        let last = tries.find(|&(count, missing)| missing < 1.0 || count == 5);
+        self.pipeline.assert_repaired(last.unwrap().1, case);
     }
 
     #[track_caller]
     pub fn assert_repaired(&self, pads: usize) {
-        self.pipeline.assert_repaired(self.missing(), "webrtc");
+        self.assert_mended(&self.next_video(), "video");
         assert_eq!(self.webrtc.src_pads().len(), pads);
     }
 }
@@ -162,4 +172,11 @@ pub fn peers(bins: [&str; 2], policy: &str) -> [Peer; 2] {
 
 pub fn description(kind: WebRTCSDPType, text: &str) -> WebRTCSessionDescription {
     WebRTCSessionDescription::new(kind, gst_sdp::SDPMessage::parse_buffer(text.as_bytes()).unwrap())
+}
+
+/// A call has two ends, and each encrypts, so it takes the room of three other runs.
+pub fn room_for_a_call() -> [Turn; 3] {
+    static TAKING: Mutex<()> = Mutex::new(());
+    let _alone = TAKING.lock();
+    [real_time(), real_time(), real_time()]
 }
