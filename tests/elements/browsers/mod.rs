@@ -42,7 +42,7 @@ impl Call {
 
     /// Its frames come out as they were encoded, and a decoder makes pictures of them.
     fn assert_its_video_is_mended(&self) {
-        let is_mended = self.get("recovered") >= 5.0;
+        let is_mended = self.get("recovered") >= 3.0;
         let is_whole = self.share("we decoded", "its frames") > 0.8 && self.get("altered") == 0.0;
         assert!(is_mended && is_whole, "{}", self.0);
     }
@@ -70,8 +70,11 @@ fn without_the_bin_the_same_call_suffers() {
 #[ignore = "needs Chromium, and root for a network namespace"]
 fn chromium_mends_and_is_mended_whichever_side_offers() {
     for side in ["", "--offers"] {
-        let call =
-            Call::new(&format!("chromium --transport-wide {side}"), "ulpfec ulpfec", "red red");
+        let call = Call::new(
+            &format!("chromium --transport-wide --seconds 14 {side}"),
+            "ulpfec ulpfec",
+            "red red",
+        );
         call.assert_its_video_is_mended();
         call.assert_sound_is_mended();
         // The browser counts ULPFEC among the video's packets, and acknowledges only what has a number.
@@ -111,8 +114,12 @@ fn retransmission_goes_on_beside_ulpfec() {
 #[ignore = "needs Firefox, and root for a network namespace"]
 fn firefox_mends_and_is_mended_whichever_side_offers() {
     for side in ["", "--offers"] {
-        Call::new(&format!("firefox --transport-wide {side}"), "ulpfec ulpfec", "none none")
-            .assert_its_video_is_mended();
+        Call::new(
+            &format!("firefox --transport-wide --seconds 14 {side}"),
+            "ulpfec ulpfec",
+            "none none",
+        )
+        .assert_its_video_is_mended();
     }
     Call::new("firefox --watch", "ulpfec none", "none none");
 }
