@@ -292,6 +292,47 @@ fn a_repair_line_with_no_group_finds_its_media() {
 }
 
 #[test]
+fn smpte_2022_1_is_repaired_under_the_names_that_gear_gives_it() {
+    let media = Media::new(1).take(100);
+    let mut sent = Rig::new("ulpfecenc format=smpte2022-1 l=4 d=4 top=2d pt=100").run(&media);
+    sent.retain(|packet| packet.bytes != media[30].bytes);
+    for name in ["parityfec", "2dparityfec"] {
+        let decoder = configured("ulpfecdec", &format!("a=rtpmap:100 {name}/90000")).unwrap();
+        let out = decoder.run(&sent);
+        assert!(
+            out.iter().map(|out| &out.bytes).eq(media.iter().map(|sent| &sent.bytes)),
+            "{name}"
+        );
+    }
+}
+
+/// RFC 2733's packets do not name their media, and the two streams have the same numbers.
+#[test]
+fn an_ssrc_group_ties_each_repair_flow_to_its_stream() {
+    let streams = [1000, 1010].map(|ssrc| {
+        let media =
+            Media::new(ssrc.into()).with(|media| (media.ssrc, media.seq) = (ssrc, 0)).take(60);
+        let encoder = format!("ulpfecenc format=rfc2733 top=row pt=110 ssrc={}", ssrc + 1110);
+        let mut sent = Rig::new(&encoder).run(&media);
+        sent.retain(|packet| packet.pt() == 110 || packet.seq() % 10 != 2);
+        (media, sent)
+    });
+    let mut sent = [&streams[0].1[..], &streams[1].1].concat();
+    sent.sort_by_key(|packet| packet.time);
+    let sdp =
+        "m=video 9 RTP/AVP 96 110\na=rtpmap:110 parityfec/90000\na=ssrc-group:FEC-FR 1000 2110";
+    let caps = "application/x-rtp, a-ssrc-group=(string)\"FEC-FR 1010 2120\"";
+    let in_sdp = configured("ulpfecdec", &format!("{sdp}\na=ssrc-group:FEC 1010 2120")).unwrap();
+    for decoder in [in_sdp, configured("ulpfecdec", sdp).unwrap().caps(caps)] {
+        let out = decoder.run(&sent);
+        for (media, _) in &streams {
+            let own = out.iter().filter(|packet| packet.ssrc() == media[0].ssrc());
+            assert!(own.map(|out| &out.bytes).eq(media.iter().map(|sent| &sent.bytes)));
+        }
+    }
+}
+
+#[test]
 fn a_property_set_by_hand_wins() {
     assert_eq!(
         effect("flexfecdec repair-window=200 l=5", SAMPLES[1].1),

@@ -166,8 +166,7 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         let doubt = state.endpoint.is_some().then(|| state.settings.take_doubt()).flatten();
         drop(state);
         if let Some(doubt) = doubt {
-            gst::warning!(CAT, obj = self.obj, "{doubt}");
-            gst::element_warning!(self.obj, gst::LibraryError::Settings, ("{doubt}"));
+            warn(self.obj, gst::LibraryError::Settings, &doubt);
         }
     }
 
