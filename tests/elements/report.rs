@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use gst::prelude::*;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::scratch;
 use crate::support::rig::make;
@@ -101,6 +101,39 @@ fn an_encoder_reports_each_ssrc_with_its_format_and_grid() {
 }
 
 #[test]
+fn a_decoder_tells_what_the_link_did_to_each_stream() {
+    for (pair, format) in PAIRS.into_iter().zip(["rtpfec", "rfc5109", "rfc8627", "raptor"]) {
+        let (encoder, mut sent) = (Rig::new(&format!("{pair}enc percentage=20")), Vec::new());
+        let mut senders = [7, 9].map(|ssrc| Media::new(1).with(|m| m.ssrc = ssrc));
+        for _ in 0..1000 {
+            sent.extend(encoder.feed(&senders.each_mut().map(Media::packet)));
+        }
+        // The first stream loses a packet, and later more in a row than can be mended.
+        let is_lost = |seq| seq == 1102 || (1500..1600).contains(&seq);
+        sent.retain(|packet| packet.ssrc() != 7 || !is_lost(packet.seq()));
+        let decoder = Rig::new(&format!("{pair}dec"));
+        decoder.run(&sent);
+
+        let report = report(&decoder.element);
+        let (hit, clean) = (&report["streams"][0], &report["streams"][1]);
+        let counts = |stream: &Value| {
+            ["ssrc", "media-packets", "lost", "longest-burst"].map(|name| stream[name].clone())
+        };
+        assert_eq!([hit, clean].map(counts), [[7, 899, 101, 100], [9, 1000, 0, 0]], "{pair}");
+        let number = |value: &Value| value.as_u64().unwrap();
+        let mended = number(&hit["recovered"]);
+        assert!(mended > 0 && mended + number(&hit["unrecovered"]) == 101, "{hit}");
+        assert_eq!(hit["bursts"]["counts"], json!([1, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0]));
+        let delays = hit["repair-delay"]["counts"].as_array().unwrap();
+        assert_eq!(delays.iter().map(number).sum::<u64>(), mended, "{hit}");
+        assert!(hit["loss-percentage"] == 10.1 && hit["format"] == format, "{hit}");
+        assert!((1..=200).contains(&number(&hit["needed-window"])), "{hit}");
+        assert_eq!(clean["spare-repair"], clean["repair-packets"], "{clean}");
+        assert!(number(&clean["spare-repair"]) > 150, "{clean}");
+    }
+}
+
+#[test]
 fn a_line_is_appended_with_each_message() {
     let file = folder("lines").join("link.jsonl");
     fs::write(&file, "{}\n").unwrap();
@@ -167,6 +200,8 @@ fn a_bin_reports_its_decoders_at_the_end() {
     let last = lines(&file).pop().unwrap();
     assert_eq!((&last["element"], &last["recovered"]), (&"bin".into(), &10.into()));
     assert_eq!(last["decoders"][0]["recovered"], 10);
+    assert_eq!(last["streams"][0]["lost"], 10);
+    assert_eq!(last["streams"][0]["element"], last["decoders"][0]["element"]);
 }
 
 #[test]
