@@ -61,6 +61,7 @@ struct Writer {
     backlog: Mutex<Backlog>,
     done: Condvar,
     has_warned: AtomicBool,
+    marks: Mutex<prometheus::Marks>,
 }
 
 #[derive(Default)]
@@ -79,8 +80,8 @@ impl Backlog {
 impl Writer {
     fn new(element: &gst::Element, path: String) -> Arc<Self> {
         let (name, element) = (element.name(), element.downgrade());
-        let (backlog, done, has_warned) = Default::default();
-        Arc::new(Self { element, name, path, backlog, done, has_warned })
+        let (backlog, done, has_warned, marks) = Default::default();
+        Arc::new(Self { element, name, path, backlog, done, has_warned, marks })
     }
 
     fn offer(self: Arc<Self>, report: Report) {
@@ -122,7 +123,7 @@ impl Writer {
         for (time, report) in reports {
             let mut report = report.to_json(&self.name);
             if is_prometheus(&self.path) {
-                return replace(&self.path, &prometheus::text(&report));
+                return replace(&self.path, &prometheus::text(&report, &mut lock(&self.marks)));
             }
             let time = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
             report["time"] = (time.as_millis() as f64 / 1e3).into();

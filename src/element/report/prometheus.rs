@@ -1,6 +1,6 @@
 //! A report in Prometheus's text format, by its rules for names: base units, and `_total` on counters.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use serde_json::Value;
 
@@ -61,8 +61,17 @@ pub fn is_gauge(field: &str) -> bool {
     matches!(describe(field).0, Gauge(..))
 }
 
-pub fn text(report: &Value) -> String {
-    let (mut page, element) = (Page::default(), label("element", &report["element"]));
+/// The highest counts so far of the element, and of each member and stream, by their labels.
+///
+/// A packet that was taken for lost may come after all. But Prometheus reads a counter that falls as
+/// one that began again, and would add all of it to the rate.
+#[derive(Default)]
+pub struct Marks(BTreeMap<String, BTreeMap<String, f64>>);
+
+/// `marks` are those that the element's last text has left.
+pub fn text(report: &Value, marks: &mut Marks) -> String {
+    let mut page = Page { before: std::mem::take(marks), ..Page::default() };
+    let element = label("element", &report["element"]);
     page.add_fields("rtpfec", &element, report);
     for (list, parts) in report.as_object().into_iter().flatten() {
         let prefix = if list == "streams" { "rtpfec_stream" } else { "rtpfec_member" };
@@ -80,6 +89,7 @@ pub fn text(report: &Value) -> String {
             }
         }
     }
+    *marks = page.marks;
     page.families.into_values().collect()
 }
 
@@ -96,15 +106,16 @@ fn label(name: &str, value: &Value) -> String {
 #[derive(Default)]
 struct Page {
     families: BTreeMap<String, String>,
-    labels: BTreeSet<String>,
+    before: Marks,
+    marks: Marks,
 }
 
 impl Page {
     /// Members of a bin may have one name, since they need not have one parent.
-    fn distinct(&mut self, labels: &str) -> String {
+    fn distinct(&self, labels: &str) -> String {
         let numbered = (2..).map(|number| format!("{labels},namesake=\"{number}\""));
         let mut choices = std::iter::once(labels.to_owned()).chain(numbered);
-        choices.find(|labels| self.labels.insert(labels.clone())).unwrap_or_default()
+        choices.find(|labels| !self.marks.0.contains_key(labels)).unwrap_or_default()
     }
 
     fn family(&mut self, name: &str, kind: &str, help: &str) -> &mut String {
@@ -113,6 +124,12 @@ impl Page {
     }
 
     fn add_fields(&mut self, prefix: &str, labels: &str, fields: &Value) {
+        // Where fewer packets have come than before, the counts did begin again.
+        let packets = format!("{prefix}_media_packets_total{{{labels}}}");
+        let goes_on = |marks: &BTreeMap<_, f64>| {
+            marks.get(&packets).copied() <= fields["media-packets"].as_f64()
+        };
+        let mut marks = self.before.0.remove(labels).filter(goes_on).unwrap_or_default();
         let fields = fields.as_object().into_iter().flatten();
         for (field, value) in fields.filter(|(field, _)| *field != "ssrc") {
             let (kind, help) = describe(field);
@@ -126,25 +143,46 @@ impl Page {
             let word = word.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
             let name = format!("{prefix}_{word}{suffix}");
             let samples = match value.as_f64().or(value.as_bool().map(f64::from)) {
-                Some(number) => format!("{name}{{{labels}}} {}\n", number / scale),
+                Some(number) => vec![(format!("{name}{{{labels}}}"), number / scale)],
                 None if kind == "histogram" => histogram(&name, labels, value, scale),
                 None => continue,
             };
-            *self.family(&name, kind, help) += &samples;
+            for (series, mut value) in samples {
+                if matches!(kind, "counter" | "histogram") {
+                    value = marks.get(&series).map_or(value, |mark| value.max(*mark));
+                    marks.insert(series.clone(), value);
+                }
+                *self.family(&name, kind, help) += &format!("{series} {value}\n");
+            }
         }
+        self.marks.0.insert(labels.to_owned(), marks);
     }
 }
 
-fn histogram(name: &str, labels: &str, histogram: &Value, scale: f64) -> String {
-    let (mut samples, mut count) = (String::new(), 0);
+fn histogram(name: &str, labels: &str, histogram: &Value, scale: f64) -> Vec<(String, f64)> {
+    let (mut samples, mut count) = (Vec::new(), 0.0);
     for (at, more) in histogram["counts"].as_array().into_iter().flatten().enumerate() {
-        count += more.as_u64().unwrap_or_default();
+        count += more.as_f64().unwrap_or_default();
         let bound = histogram["bounds"][at].as_f64();
         let bound = bound.map_or("+Inf".into(), |bound| (bound / scale).to_string());
-        samples += &format!("{name}_bucket{{{labels},le=\"{bound}\"}} {count}\n");
+        samples.push((format!("{name}_bucket{{{labels},le=\"{bound}\"}}"), count));
     }
     let sum = histogram["sum"].as_f64().unwrap_or_default() / scale;
-    samples + &format!("{name}_sum{{{labels}}} {sum}\n{name}_count{{{labels}}} {count}\n")
+    samples.push((format!("{name}_sum{{{labels}}}"), sum));
+    samples.push((format!("{name}_count{{{labels}}}"), count));
+    samples
+}
+
+#[test]
+fn a_counter_falls_only_when_all_begin_again() {
+    let mut marks = Marks::default();
+    for (packets, lost, shown) in [(100, 5, 5), (200, 3, 5), (300, 6, 6), (10, 1, 1)] {
+        let report =
+            serde_json::json!({ "media-packets": packets, "lost": lost, "longest-burst": lost });
+        let text = text(&report, &mut marks);
+        assert!(text.contains(&format!("rtpfec_lost_total{{element=\"\"}} {shown}\n")), "{text}");
+        assert!(text.contains(&format!("burst_packets{{element=\"\"}} {lost}\n")), "{text}");
+    }
 }
 
 #[test]
@@ -164,7 +202,8 @@ fn units_are_base_units_buckets_add_up_and_namesakes_differ() {
     let stats = gst::Structure::builder("stats").field("rtt", 1500u64).field("up", true).build();
     let member = super::Report { stats: stats.clone(), streams: vec![stream], members: Vec::new() };
     let members = vec![member.to_json("dec").to_string(); 2];
-    let text = text(&super::Report { stats, streams: Vec::new(), members }.to_json("bin"));
+    let bin = super::Report { stats, streams: Vec::new(), members };
+    let text = text(&bin.to_json("bin"), &mut Marks::default());
     let own = r#"element="bin",member="dec",ssrc="7""#;
     for line in [
         r#"rtpfec_rtt_seconds{element="bin"} 0.0015"#.into(),
