@@ -141,11 +141,10 @@ fn cook(recipe: &str) {
         receiver.stop()
     };
     std::fs::remove_dir_all(folder).unwrap();
-    assert!(
-        last_stat(&output, if recipe.contains("redfecenc") { "substituted" } else { "recovered" })
-            > last_stat(&output, "unrecovered"),
-        "{recipe}\n{output}"
-    );
+    // Between the ends of a link, a launch line has no place to lose packets.
+    let counters = [("rtpfecsink", "media-packets"), ("redfecenc", "substituted")];
+    let came = counters.iter().find(|one| recipe.contains(one.0)).map_or("recovered", |one| one.1);
+    assert!(last_stat(&output, came) > last_stat(&output, "unrecovered"), "{recipe}\n{output}");
     assert!(
         !output.lines().any(|line| line.starts_with("WARNING") && line.contains("Fec")),
         "{recipe}\n{output}"
@@ -163,6 +162,6 @@ fn the_recipes_repair_losses_as_printed() {
     assert_eq!(2 * recipes.len(), commands.iter().sum::<usize>());
     assert!(recipes.len() >= 10);
     let readme = include_str!("../../README.md");
-    recipes.push(&readme[readme.find("**UDP:**").unwrap()..readme.find("**RTSP:**").unwrap()]);
+    recipes.push(&readme[readme.find("**Live video").unwrap()..readme.find("**RTSP:**").unwrap()]);
     side_by_side(recipes, cook);
 }

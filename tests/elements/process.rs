@@ -81,7 +81,7 @@ fn with_our_plugin(script: &str) -> Command {
         .env("GST_PLUGIN_PATH", folder)
         .env("GST_REGISTRY", scratch("registry.bin"))
         .env("LC_ALL", "C");
-    command.env("GST_PLUGIN_FEATURE_RANK", "fakevideosink:MAX");
+    command.env("GST_PLUGIN_FEATURE_RANK", "fakevideosink:MAX,fakeaudiosink:MAX");
     command
         .env_remove("DISPLAY")
         .env_remove("WAYLAND_DISPLAY")
