@@ -48,9 +48,7 @@ impl Inner {
             .chain_list_function(move |_, _, list| handle_list(list))
             .event_function(|_, _, _| true)
             .build();
-        if let Some(own) = self.own_pad(name) {
-            self.link(&own, &pad, &pad);
-        }
+        self.link(&self.own_pad(name), &pad, &pad);
     }
 
     /// Names it after `outer`, for the log, and sets it playing.
@@ -78,9 +76,7 @@ impl Inner {
                 _ => gst::Pad::query_default(pad, parent, query),
             })
             .build();
-        if let Some(own) = self.own_pad(name) {
-            self.link(&pad, &own, &pad);
-        }
+        self.link(&pad, &self.own_pad(name), &pad);
         let kind = if name == "sink" { caps::RTP } else { "application/x-rtcp" };
         pad.push_event(gst::event::StreamStart::new(name));
         pad.push_event(gst::event::Caps::new(&gst::Caps::new_empty_simple(kind)));
@@ -100,8 +96,9 @@ impl Inner {
         }
     }
 
-    fn own_pad(&self, name: &str) -> Option<gst::Pad> {
-        self.element.static_pad(name).or_else(|| self.element.request_pad_simple(name))
+    fn own_pad(&self, name: &str) -> gst::Pad {
+        let pad = self.element.static_pad(name).or_else(|| self.element.request_pad_simple(name));
+        pad.expect("one of its templates")
     }
 
     fn link(&self, source: &gst::Pad, sink: &gst::Pad, ours: &gst::Pad) {

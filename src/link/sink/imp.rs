@@ -110,9 +110,7 @@ impl ObjectImpl for RtpFecSink {
         obj.set_element_flags(gst::ElementFlags::SINK);
         for (name, value) in [("adaptive", "true"), ("retransmit", "true"), ("min-percentage", "0")]
         {
-            if inner.element.has_property(name) {
-                inner.element.set_property_from_str(name, value);
-            }
+            inner.element.set_property_from_str(name, value);
         }
         // A link with no way back is no mistake here.
         inner.forward_messages(obj.upcast_ref(), |message| {

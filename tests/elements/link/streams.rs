@@ -4,6 +4,7 @@ use gst::prelude::*;
 
 use super::{End, PICTURE, SOUND, brief, relay, wait_for};
 use crate::process::{real_time, side_by_side};
+use crate::support::media::MS;
 
 #[test]
 fn streams_cross_a_lossy_link_whole_with_their_caps_in_step_and_end() {
@@ -40,6 +41,40 @@ fn streams_cross_a_lossy_link_whole_with_their_caps_in_step_and_end() {
             receiver.element.property::<String>("report").parse().unwrap();
         assert_eq!(report["peers"], 1);
     });
+}
+
+/// No repair sent ahead could mend so many in a row, and no later packet shows the second loss.
+#[test]
+fn an_outage_and_a_lost_end_are_mended_on_request_within_the_receivers_latency() {
+    side_by_side(["", "passphrase=correct-horse"], |both| {
+        let (_turn, receiver) = (real_time(), End::receiver(&format!("latency=1500 {both}")));
+        let relay = relay(receiver.port(), 0.0);
+        relay.act(|middle| {
+            let is_lost = |seq| matches!(seq, 50..65 | 97..);
+            middle.forth.tap =
+                Some(Box::new(move |packet| packet.pt() != 0 || !is_lost(packet.seq())));
+        });
+        let source = brief(SOUND) + " seqnum-offset=0";
+        let sender = End::sender(&[&source], relay.port, &format!("latency=10 {both}"));
+        receiver.wait_for_eos();
+        assert!(sender.tracks()[0].bytes() == receiver.tracks()[0].bytes());
+        assert!(sender.stat("answers") >= 10 && sender.stat("rtt") >= 20_000);
+    });
+}
+
+#[test]
+fn on_a_full_link_the_sink_says_what_got_through() {
+    let (_turn, receiver) = (real_time(), End::receiver(""));
+    let relay = relay(receiver.port(), 0.0);
+    relay.act(|middle| middle.forth.bottleneck = Some((500_000, 100 * MS)));
+    let sender = End::sender(&[PICTURE], relay.port, "");
+    wait_for(|| sender.messages(gst::MessageType::Element).len() > 1);
+    let message = sender.messages(gst::MessageType::Element).pop().unwrap();
+    assert!(
+        message.has_name("rtpfec-link-full") && message.src() == Some(sender.element.upcast_ref())
+    );
+    let bitrate: u64 = message.structure().unwrap().get("bitrate").unwrap();
+    assert!((300_000..600_000).contains(&bitrate), "{bitrate}");
 }
 
 #[test]
