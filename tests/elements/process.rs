@@ -81,7 +81,9 @@ fn with_our_plugin(script: &str) -> Command {
         .env("GST_PLUGIN_PATH", folder)
         .env("GST_REGISTRY", scratch("registry.bin"))
         .env("LC_ALL", "C");
-    command.env("GST_PLUGIN_FEATURE_RANK", "fakevideosink:MAX,fakeaudiosink:MAX");
+    // `playbin` would try DirectFB, which crashes where there is no display.
+    let ranks = "fakevideosink:MAX,fakeaudiosink:MAX,dfbvideosink:NONE,kmssink:NONE";
+    command.env("GST_PLUGIN_FEATURE_RANK", ranks);
     command
         .env_remove("DISPLAY")
         .env_remove("WAYLAND_DISPLAY")

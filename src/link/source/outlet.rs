@@ -198,6 +198,11 @@ impl Pusher {
     /// Sends the events that are due before a packet with these caps.
     fn begin(&mut self, caps: &gst::Caps) {
         let old = self.caps.replace(caps.clone());
+        if self.pad.pad_flags().contains(gst::PadFlags::EOS) {
+            // Nothing else makes a sink take buffers again.
+            self.pad.push_event(gst::event::FlushStart::new());
+            self.pad.push_event(gst::event::FlushStop::new(false));
+        }
         if old.is_none() {
             self.pad.push_event(self.start.copy());
         }
