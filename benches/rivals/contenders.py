@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 HOST = "127.0.0.1"
-OURS, BARE = "rtpfec", "no protection"
+OURS, BARE = "rtpfecsink", "no protection"
 NAMES = [OURS, "SRT", "SRT+FEC", "librist", "ristsink", "RTX"]
 
 

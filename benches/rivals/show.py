@@ -29,7 +29,7 @@ def table(links: list[Link], results: Results, cpu: list[Result]) -> str:
         cells = [entry(result, result.missing == least) for result in here]
         lines.append(row(path(link), link.name, *cells))
     bare, *others = cpu
-    ratios = [f"{result.cpu_seconds / bare.cpu_seconds:.2f}" for result in others]
+    ratios = [f"{one.cpu_seconds / bare.cpu_seconds:.2f}{doubt(one)}" for one in others]
     lines.append(row(path(bare.cell.link), "CPU", *ratios))
 
     def rivals(link: Link) -> int:
@@ -43,14 +43,18 @@ def table(links: list[Link], results: Results, cpu: list[Result]) -> str:
         f"With no protection, the full link loses {full.missing}.",
         f"A rival leaves fewer missing than `rtpfecsink` in {where}.",
     ]
-    if not all(result.is_calm for result in results.values()):
+    if not all(result.is_calm for result in [*results.values(), *cpu]):
         notes.append("In a run marked ?, the machine fell behind or an end stopped.")
     return "\n".join([*lines, "", " ".join(notes)])
 
 
 def entry(result: Result, is_best: bool) -> str:
     missing = f"**{result.missing}**" if is_best else str(result.missing)
-    return f"{missing} ({result.forward:.2f}){'' if result.is_calm else '?'}"
+    return f"{missing} ({result.forward:.2f}){doubt(result)}"
+
+
+def doubt(result: Result) -> str:
+    return "" if result.is_calm else "?"
 
 
 def text(x: float, y: float, words: str, anchor: str = "middle", more: str = "") -> str:
