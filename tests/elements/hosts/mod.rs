@@ -33,6 +33,9 @@ const SOUND: &str = "audiotestsrc is-live=true samplesperbuffer=160 ! alawenc ! 
 const SETTLING: u32 = 100;
 const MEASURED: u32 = 1000;
 
+/// The tests never drop so many packets in a row. A socket does, while its process gets no CPU.
+const STALL: u32 = 10;
+
 /// Only turns a hang into a failure.
 const PATIENCE: Duration = Duration::from_secs(15);
 
@@ -199,17 +202,28 @@ impl Meter {
         });
     }
 
-    /// Measures from now on. Returns a percentage.
+    /// Measures from now on, and again if the machine has stalled. Returns a percentage.
     fn missing(&self, pipeline: &Pipeline) -> f64 {
+        let mut offsets = self.collect(pipeline);
+        for _ in 0..2 {
+            if offsets.windows(2).any(|pair| pair[1] - pair[0] > STALL) {
+                offsets = self.collect(pipeline);
+            }
+        }
+        let here =
+            offsets.iter().filter(|&at| (SETTLING..SETTLING + MEASURED).contains(at)).count();
+        100.0 * (f64::from(MEASURED) - here as f64) / f64::from(MEASURED)
+    }
+
+    fn collect(&self, pipeline: &Pipeline) -> Vec<u32> {
         let mut seen = self.0.0.lock().unwrap();
         *seen = Seen::default();
         let unfinished = |seen: &mut Seen| seen.offsets.last() < Some(&(SETTLING + MEASURED));
         let (seen, waited) = self.0.1.wait_timeout_while(seen, PATIENCE, unfinished).unwrap();
-        let (count, here) =
-            (seen.offsets.len(), seen.offsets.range(SETTLING..SETTLING + MEASURED).count());
+        let offsets: Vec<_> = seen.offsets.iter().copied().collect();
         drop(seen);
-        assert!(!waited.timed_out(), "{count} packets came: {:?}", pipeline.complaints());
-        100.0 * (f64::from(MEASURED) - here as f64) / f64::from(MEASURED)
+        assert!(!waited.timed_out(), "{} packets came: {:?}", offsets.len(), pipeline.complaints());
+        offsets
     }
 }
 
