@@ -61,6 +61,10 @@ impl Recipe {
                 .property("redundancy", settings.audio_redundancy),
         }
         .build()?;
+        // Not with the first report, which two sessions can bring at once.
+        if let Some(template) = encoder.pad_template("rtcp_sink") {
+            encoder.request_pad(&template, None, None);
+        }
         if let Some((id, src)) = self.transport_wide.zip(encoder.static_pad("src")) {
             edit_packets(&src, move |packet| make_room_for_number(packet, self.protection, id));
         }
@@ -238,10 +242,9 @@ fn make_room_for_number(packet: gst::Buffer, protection: Protection, id: u8) -> 
     packet.reframe(&prefix, rest, &[])
 }
 
-/// An encoder's pad for RTCP, if it can have one, ready for buffers.
+/// An encoder's pad for RTCP, if it has one, ready for buffers.
 fn rtcp_sink(encoder: &gst::Element) -> Option<gst::Pad> {
-    let request = || encoder.request_pad(&encoder.pad_template("rtcp_sink")?, None, None);
-    let pad = encoder.static_pad("rtcp_sink").or_else(request)?;
+    let pad = encoder.static_pad("rtcp_sink")?;
     if pad.sticky_event::<gst::event::Segment>(0).is_none() {
         pad.send_event(gst::event::StreamStart::new("rtcp"));
         pad.send_event(gst::event::Segment::new(&gst::FormattedSegment::<gst::ClockTime>::new()));
