@@ -68,6 +68,11 @@ impl<P: Packet> Endpoint<P> {
         self.live = true;
     }
 
+    /// The time on the clock at the latest input.
+    pub fn clock(&self) -> Option<Nanos> {
+        self.cx.clock
+    }
+
     pub fn is_live(&self) -> bool {
         self.live
     }

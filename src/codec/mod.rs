@@ -20,6 +20,7 @@ pub mod receive;
 pub mod report;
 pub mod rtp;
 pub mod send;
+mod shelf;
 pub(crate) mod sync;
 pub mod time;
 mod timing;

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use gst_video::prelude::VideoBufferExt;
 use smallvec::SmallVec;
 
 use crate::codec::{Bytes, Packet};
@@ -47,4 +48,10 @@ impl Packet for gst::Buffer {
 pub fn stamp(buffer: &mut gst::BufferRef, time: Option<gst::ClockTime>) {
     buffer.set_pts(time);
     buffer.set_dts(time);
+}
+
+/// Whether a buffer has `GST_RTP_BUFFER_FLAG_RETRANSMISSION`. Each kind of media gives the upper flags
+/// a meaning of its own, and the bindings have a safe way to them for video only.
+pub fn is_retransmission(buffer: &gst::BufferRef) -> bool {
+    buffer.video_flags().bits() & gst_rtp::RTPBufferFlags::RETRANSMISSION.bits() != 0
 }

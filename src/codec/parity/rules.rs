@@ -8,7 +8,7 @@ use super::{Carriage, Format};
 use crate::codec::math::kernel::Kernel;
 use crate::codec::packet::Bytes;
 use crate::codec::rtp::extensions::{self, ZeroedExtensions};
-use crate::codec::rtp::{FIXED_LENGTH, Header, RecoveryFields};
+use crate::codec::rtp::{FIXED_LENGTH, FixedHeader, Header, RecoveryFields};
 
 /// How both ends read a packet for the parity.
 #[derive(Clone, Copy)]
@@ -52,7 +52,10 @@ impl<'a> ParityRules<'a> {
     /// As [`Self::protected`], for the copy of a well-formed packet.
     pub fn of_copy(self, packet: &'a [u8]) -> Option<ProtectedBytes<'a>> {
         let bytes = Bytes::one(packet);
-        Some(self.protected(bytes, &Header::parse(bytes)?))
+        if self.bare {
+            return Some(self.protected(bytes, &Header::parse(bytes)?));
+        }
+        self.protected_again(bytes, FixedHeader::parse(bytes)?.head(packet.len()))
     }
 
     /// As [`Self::protected`], for a packet whose `head` has been kept.

@@ -82,7 +82,7 @@ pub trait Release<P: Packet> {
             *self.start() = Start::WaitingSince(cx.now);
         }
         let ordered = self.delivery().ordered;
-        match (slot.state, slot.whole().filter(|_| !slot.left)) {
+        match (slot.state, slot.packet.as_ref().filter(|_| slot.is_whole() && !slot.left)) {
             (_, None) => {}
             (SlotState::Recovered, _) if passed => debug!(cx, "That was too late to emit it"),
             (_, Some(packet)) if ordered && passed => {

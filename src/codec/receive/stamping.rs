@@ -69,8 +69,8 @@ pub struct Stamping {
 pub struct Marks(SmallVec<[(usize, u8, Range<usize>); 4]>);
 
 impl Marks {
-    pub fn add(&mut self, stream: usize, packet: Bytes) {
-        for Element { id, value, .. } in extensions::in_packet(packet) {
+    pub fn add(&mut self, stream: usize, packet: &[u8]) {
+        for Element { id, value, .. } in extensions::in_packet(Bytes::one(packet)) {
             let mark = (stream, id, value);
             if !self.0.contains(&mark) {
                 self.0.push(mark);
@@ -282,24 +282,22 @@ impl Stamping {
 
     /// Looks at a media packet. An extension that is likely to be stamped late is in doubt until a sum
     /// tells. Any other is for a short time, in which one nearly always does.
-    pub fn note<P: Packet>(&mut self, packet: &P, cx: &mut Context<P>) {
-        packet.read(|bytes| {
-            for Element { id, value, .. } in extensions::in_packet(bytes) {
-                self.has_extensions = true;
-                if self.standing(id).is_some() || is_zero(&bytes.prefix(value.end)[value.clone()]) {
-                    continue;
-                }
-                let until = if self.zeroed.first_of(id).is_some() {
-                    0
-                } else if self.is_suspect(id) || value.len() == NTP_LENGTH {
-                    Nanos::MAX
-                } else {
-                    cx.wake_at(Timer::Doubt, cx.now + cx.timing.skew());
-                    cx.now + cx.timing.skew()
-                };
-                self.settle(id, Standing::Open { until, fitted: 0 });
+    pub fn note<P>(&mut self, bytes: Bytes, cx: &mut Context<P>) {
+        for Element { id, value, .. } in extensions::in_packet(bytes) {
+            self.has_extensions = true;
+            if self.standing(id).is_some() || is_zero(&bytes.prefix(value.end)[value.clone()]) {
+                continue;
             }
-        });
+            let until = if self.zeroed.first_of(id).is_some() {
+                0
+            } else if self.is_suspect(id) || value.len() == NTP_LENGTH {
+                Nanos::MAX
+            } else {
+                cx.wake_at(Timer::Doubt, cx.now + cx.timing.skew());
+                cx.now + cx.timing.skew()
+            };
+            self.settle(id, Standing::Open { until, fitted: 0 });
+        }
     }
 
     /// Whether any rebuilt packet might be held back.

@@ -1,6 +1,6 @@
 //! Consecutive numbers, each with its packet or the lack of it, and how far they are released.
 
-use std::cell::Cell;
+use std::cell::OnceCell;
 use std::collections::VecDeque;
 
 use super::stamping::Stamping;
@@ -8,6 +8,7 @@ use crate::codec::context::Context;
 use crate::codec::limits::PACKET_OVERHEAD;
 use crate::codec::packet::Packet;
 use crate::codec::rtp::{Index, RecoveryFields};
+use crate::codec::shelf::{Shelf, Shelved};
 use crate::codec::time::Nanos;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +33,10 @@ pub enum Trust {
 }
 
 pub struct Slot<P> {
+    /// Until it has left.
     pub packet: Option<P>,
+    /// For the sums, once a whole packet is in a window.
+    pub copy: Option<Shelved>,
     /// When the packet came, or when it was first missed.
     pub since: Nanos,
     pub head: RecoveryFields,
@@ -49,14 +53,15 @@ pub struct Slot<P> {
     pub covered: bool,
     /// While it is missing, its packet is a redundant encoding and not the start of the real one.
     pub substitute: bool,
-    /// The packet's hash, once a check has needed it.
-    pub hash: Cell<Option<[u8; 8]>>,
+    /// The hash of the packet as it came, once a check has needed it.
+    pub hash: OnceCell<[u8; 8]>,
 }
 
 impl<P> Slot<P> {
     pub fn empty(state: SlotState, since: Nanos) -> Self {
         Self {
             packet: None,
+            copy: None,
             since,
             head: RecoveryFields::default(),
             length: 0,
@@ -68,7 +73,7 @@ impl<P> Slot<P> {
             left: false,
             covered: false,
             substitute: false,
-            hash: Cell::new(None),
+            hash: OnceCell::new(),
         }
     }
 
@@ -87,9 +92,9 @@ impl<P> Slot<P> {
         }
     }
 
-    /// The packet, if all of it is here.
-    pub fn whole(&self) -> Option<&P> {
-        self.packet.as_ref().filter(|_| self.is_whole())
+    /// The bytes of its packet, if all are here and it is in a window.
+    pub fn whole(&self) -> Option<&[u8]> {
+        self.copy.as_deref()
     }
 
     pub fn is_whole(&self) -> bool {
@@ -98,8 +103,7 @@ impl<P> Slot<P> {
 
     /// The memory that it holds.
     pub fn cost(&self) -> usize {
-        let packet = self.packet.as_ref().map(|_| self.length as usize + PACKET_OVERHEAD);
-        size_of::<Self>() + packet.unwrap_or(0)
+        size_of::<Self>() + if self.length > 0 { self.length as usize + PACKET_OVERHEAD } else { 0 }
     }
 }
 
@@ -114,6 +118,7 @@ impl<P: Packet> Slot<P> {
     ) {
         let Some(mut packet) = self.packet.as_ref().filter(|_| !self.left).cloned() else { return };
         self.left = true;
+        self.packet.take_if(|_| self.copy.is_some());
         if let Some(seq) = seq {
             packet.overwrite(2, &seq.to_be_bytes());
         }
@@ -128,6 +133,7 @@ impl<P: Packet> Slot<P> {
 
 pub struct Window<P> {
     slots: VecDeque<Slot<P>>,
+    shelf: Shelf,
     front: Index,
     /// The first number that is neither released nor given up.
     pub cursor: Index,
@@ -136,7 +142,7 @@ pub struct Window<P> {
 
 impl<P> Window<P> {
     pub fn new(front: Index) -> Self {
-        Self { slots: VecDeque::new(), front, cursor: front, cost: 0 }
+        Self { slots: VecDeque::new(), shelf: Shelf::default(), front, cursor: front, cost: 0 }
     }
 
     pub fn front(&self) -> Index {
@@ -176,7 +182,14 @@ impl<P> Window<P> {
     }
 
     /// Keeps a packet under its number, and marks as missing any between that and the window.
-    pub fn put(&mut self, index: Index, mut slot: Slot<P>, now: Nanos) {
+    pub fn put(&mut self, index: Index, mut slot: Slot<P>, now: Nanos)
+    where
+        P: Packet,
+    {
+        if let Some(packet) = slot.packet.as_ref().filter(|_| slot.is_whole()) {
+            slot.copy = Some(packet.read(|bytes| self.shelf.copy(bytes)));
+            slot.packet.take_if(|_| slot.left);
+        }
         self.cost += slot.cost();
         if index == self.end() {
             return self.slots.push_back(slot);
@@ -221,12 +234,16 @@ impl<P> Window<P> {
 
     /// Lets go of the packets, and keeps what recognises their duplicates.
     pub fn drop_packets(&mut self) {
-        self.slots.iter_mut().for_each(|slot| slot.packet = None);
+        self.slots.iter_mut().for_each(|slot| (slot.packet, slot.copy) = (None, None));
+        self.shelf = Shelf::default();
         self.cost = self.slots.len() * size_of::<Slot<P>>();
     }
 
     /// Gives back the room that a burst took.
     pub fn shrink(&mut self) {
+        if self.slots.is_empty() {
+            self.shelf = Shelf::default();
+        }
         if self.slots.capacity() > 4 * self.slots.len() {
             self.slots.shrink_to(2 * self.slots.len());
         }

@@ -1,5 +1,6 @@
 //! RTP header extensions (RFC 8285), some of which get their values only after the encoder.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use smallvec::SmallVec;
@@ -125,18 +126,17 @@ impl ZeroedExtensions {
             .filter(|part| !part.is_empty())
     }
 
-    /// A copy of the packet as it counts, if that differs from the packet.
-    pub fn apply<P: Packet>(&self, packet: &P) -> Option<P> {
-        if self.is_empty() {
-            return None;
-        }
-        packet.read(|bytes| {
-            let mut copy = None;
-            for part in in_packet(bytes).iter().filter_map(|element| self.part_of(element)) {
-                copy.get_or_insert_with(|| bytes.whole().into_owned())[part].fill(0);
+    /// The packet as it counts.
+    pub fn apply<'a>(&self, packet: &'a [u8]) -> Cow<'a, [u8]> {
+        let mut counted = Cow::Borrowed(packet);
+        if !self.is_empty() {
+            for part in
+                in_packet(Bytes::one(packet)).iter().filter_map(|element| self.part_of(element))
+            {
+                counted.to_mut()[part].fill(0);
             }
-            copy.map(P::from_vec)
-        })
+        }
+        counted
     }
 }
 

@@ -53,6 +53,16 @@ impl FixedHeader {
         PacketId { ssrc: self.ssrc, seq: self.seq }
     }
 
+    /// The fields that parity protects of its packet, which has this `length`.
+    pub fn head(&self, length: usize) -> RecoveryFields {
+        RecoveryFields::new(
+            self.flags,
+            self.second_byte(),
+            (length - FIXED_LENGTH) as u16,
+            self.timestamp,
+        )
+    }
+
     /// M and PT.
     pub fn second_byte(&self) -> u8 {
         u8::from(self.marker) << 7 | self.pt
@@ -156,9 +166,8 @@ impl Header {
             return None;
         }
         let payload = fixed.payload(bytes)?;
-        let body = (bytes.len() - FIXED_LENGTH) as u16;
         Some(Self {
-            head: RecoveryFields::new(fixed.flags, fixed.second_byte(), body, fixed.timestamp),
+            head: fixed.head(bytes.len()),
             fingerprint: bytes.fingerprint(payload.clone(), fixed.timestamp),
             length: bytes.len(),
             fixed,

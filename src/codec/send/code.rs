@@ -14,6 +14,7 @@ use crate::codec::packet::Packet;
 use crate::codec::report::Grid;
 use crate::codec::rtp::FixedHeader;
 use crate::codec::rtp::SsrcRule;
+use crate::codec::rtp::extensions::ZeroedExtensions;
 use crate::codec::time::Nanos;
 
 /// The clock rate of repair for text. No media has it, so it tells which `m=` line a flow protects.
@@ -128,9 +129,9 @@ pub trait Code<P: Packet>: Send {
         source.fixed.seq
     }
 
-    /// The bytes of a packet that the history is to keep.
-    fn copy(&self, packet: &P) -> Vec<u8> {
-        packet.read(|bytes| bytes.whole().into_owned())
+    /// The header extensions that the history is to keep as zero.
+    fn zeroed(&self) -> Option<&ZeroedExtensions> {
+        None
     }
 
     /// Sends a media packet. One with no `grouping` stays unprotected.

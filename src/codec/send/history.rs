@@ -7,6 +7,7 @@ use super::feedback::Fate;
 use crate::codec::limits;
 use crate::codec::raptor::check::Check;
 use crate::codec::rtp::FixedHeader;
+use crate::codec::shelf::Shelved;
 use crate::codec::time::Nanos;
 
 /// The copy of a packet. A reference would have to be mapped again for each repair packet, and would
@@ -15,7 +16,7 @@ pub struct Kept {
     /// With the number under which it left.
     pub fixed: FixedHeader,
     pub flow: u8,
-    pub bytes: Vec<u8>,
+    pub bytes: Shelved,
     /// Worked out when a repair packet first needs it.
     pub check: OnceCell<Check>,
     /// When it left, in the codec's time and in real time.

@@ -10,8 +10,9 @@ use super::outlet::{EncodeContext, Reliance};
 use super::window::Window;
 use crate::codec::Scheme;
 use crate::codec::output::Warning;
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Bytes, Packet};
 use crate::codec::rtp::{FixedHeader, PacketId};
+use crate::codec::shelf::Shelf;
 use crate::codec::time::Nanos;
 
 const GAPS: Warning = Warning::Unprotected(
@@ -21,12 +22,13 @@ const GAPS: Warning = Warning::Unprotected(
 
 pub struct Protection<P> {
     pub window: Window,
+    shelf: Shelf,
     pub code: Box<dyn Code<P>>,
 }
 
 impl<P: Packet> Protection<P> {
     pub fn new(scheme: &Scheme) -> Self {
-        Self { window: Window::default(), code: scheme.code() }
+        Self { window: Window::default(), shelf: Shelf::default(), code: scheme.code() }
     }
 
     /// Sends a media packet, and the repair that is due before and after it.
@@ -51,11 +53,15 @@ impl<P: Packet> Protection<P> {
         }
     }
 
-    fn keep(&self, packet: &P, source: &Source, out: &EncodeContext<P>) -> Kept {
+    fn keep(&mut self, packet: &P, source: &Source, out: &EncodeContext<P>) -> Kept {
+        let bytes = packet.read(|bytes| match self.code.zeroed() {
+            Some(zeroed) => self.shelf.copy(Bytes::one(&zeroed.apply(&bytes.whole()))),
+            None => self.shelf.copy(bytes),
+        });
         Kept {
             fixed: FixedHeader { seq: self.code.number(source), ..source.fixed },
             flow: source.flow,
-            bytes: self.code.copy(packet),
+            bytes,
             check: OnceCell::new(),
             time: out.cx.now,
             sent: out.sent(),

@@ -115,7 +115,7 @@ impl Input {
                 clock,
                 delta: buffer.flags().contains(gst::BufferFlags::DELTA_UNIT),
                 non_droppable: buffer.flags().contains(gst::BufferFlags::NON_DROPPABLE),
-                resent: buffer.flags().bits() & gst_rtp::RTPBufferFlags::RETRANSMISSION.bits() != 0,
+                resent: buffer::is_retransmission(&buffer),
             };
             endpoint.handle_packet(buffer, arrival);
         });

@@ -49,8 +49,11 @@ impl<S: FecBaseImpl> FecBase<'_, S> {
         let State { endpoint: Some(endpoint), timer, ended: false, .. } = state else { return };
         let clock = timer.clock.as_ref().filter(|_| timer.playing && endpoint.is_live());
         let Some((clock, due)) = clock.zip(endpoint.next_timeout()) else { return };
-        // The deadline wanders with the packets' jitter, and the alarm does not follow that.
-        let near = due.saturating_sub(endpoint.config().window / 4)..=due.saturating_add(SLACK);
+        // Most deadlines are met long before they come. So an alarm that is too early stays until it is
+        // about to ring, and only then moves to the deadline that still stands.
+        let quarter = endpoint.config().window / 4;
+        let soon = endpoint.clock().map_or(Nanos::MAX, |now| now.saturating_add(quarter));
+        let near = soon.min(due.saturating_sub(quarter))..=due.saturating_add(SLACK);
         if timer.alarm.as_ref().is_some_and(|alarm| near.contains(&alarm.ticket.0.nseconds())) {
             return;
         }

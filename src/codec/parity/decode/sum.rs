@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use crate::codec::packet::{Packet, is_zero};
+use crate::codec::packet::{Bytes, Packet, is_zero};
 use crate::codec::parity::rules::{self, ParityRules};
 use crate::codec::parity::wire::Members;
 use crate::codec::receive::{Combination, Lookup, Media, Position, Prefix, Rebuilt, Sum, Verified};
@@ -161,10 +161,9 @@ impl<P: Packet> Rebuilder<'_, P> {
             head ^= slot.head;
             if !body.is_empty() {
                 let rules = ParityRules { zeroed: self.media.zeroed(member.run), ..self.rules };
-                packet.read(|packet| {
-                    rules.protected_again(packet, slot.head)?.add_to(&mut bytes, from, &body);
-                    Some(())
-                })?;
+                rules
+                    .protected_again(Bytes::one(packet), slot.head)?
+                    .add_to(&mut bytes, from, &body);
             }
         }
         bytes.truncate(end);

@@ -10,7 +10,7 @@ use super::symbols::Shape;
 use crate::codec::math::gf256;
 use crate::codec::math::kernel::ALIGNMENT;
 use crate::codec::math::matrix::Matrix;
-use crate::codec::packet::{Bytes, is_zero};
+use crate::codec::packet::is_zero;
 use crate::codec::raptor::parameters::ADU_HEADER;
 use crate::codec::rtp::FIXED_LENGTH;
 
@@ -23,9 +23,10 @@ pub struct AduPlace {
 }
 
 /// An application data unit, which is RFC 6681's word for a packet that is protected.
-pub struct Adu<'a, P> {
+#[derive(Clone, Copy)]
+pub struct Adu<'a> {
     pub place: AduPlace,
-    pub packet: &'a P,
+    pub packet: &'a [u8],
 }
 
 /// The symbols that are summed in one pass over the repair symbols, which may not fit the L1 cache.
@@ -35,7 +36,7 @@ pub const BATCH: usize = 8;
 #[derive(Default)]
 pub struct Slicer {
     /// The kernels run fastest on aligned, whole vectors, and a packet sits three bytes into its
-    /// symbol and often in several pieces, so it passes through here.
+    /// symbol, so it passes through here.
     symbols: Matrix,
     /// The ESI and the length of the first `count` of them.
     cuts: [(u32, usize); BATCH],
@@ -55,10 +56,10 @@ impl Slicer {
     }
 
     /// Cuts the symbols that hold some of the packet, from its place on. Each full batch goes to `visit`.
-    pub fn slice(&mut self, place: AduPlace, bytes: Bytes, mut visit: impl FnMut(&Self)) {
-        let AduPlace { esi, flow } = place;
-        let header = header(flow, bytes.len(), self.sequenced);
-        let (total, mut esi, mut start) = (ADU_HEADER + bytes.len(), esi, 0);
+    pub fn slice(&mut self, adu: Adu, mut visit: impl FnMut(&Self)) {
+        let Adu { place: AduPlace { esi, flow }, packet } = adu;
+        let header = header(flow, packet.len(), self.sequenced);
+        let (total, mut esi, mut start) = (ADU_HEADER + packet.len(), esi, 0);
         while start < total {
             let used = self.size.min(total - start);
             let symbol = &mut self.symbols.row_mut(self.count)[..used.next_multiple_of(ALIGNMENT)];
@@ -66,7 +67,8 @@ impl Slicer {
             symbol[last_vector..].fill(0);
             let header = header.get(start..(start + used).min(ADU_HEADER)).unwrap_or_default();
             header.iter().zip(&mut *symbol).for_each(|(from, to)| *to = *from);
-            bytes.copy_to(start.saturating_sub(ADU_HEADER), &mut symbol[header.len()..used]);
+            let part = &packet[start.saturating_sub(ADU_HEADER)..][..used - header.len()];
+            symbol[header.len()..used].copy_from_slice(part);
             self.cuts[self.count] = (esi, symbol.len());
             self.count += 1;
             if self.count == BATCH {
@@ -100,11 +102,11 @@ pub fn header(flow: u8, length: usize, sequenced: bool) -> [u8; ADU_HEADER] {
 
 /// Adds `factor` times an RTP packet of one symbol to `symbol`, as far as that reaches. F has a column of
 /// its own there, so it does not matter what it was.
-pub fn add_product(symbol: &mut [u8], factor: u8, packet: Bytes) {
+pub fn add_product(symbol: &mut [u8], factor: u8, packet: &[u8]) {
     let Some((start, rest)) = symbol.split_at_mut_checked(ADU_HEADER) else { return };
     let header = header(0, packet.len(), true);
     start.iter_mut().zip(header).for_each(|(to, from)| *to ^= gf256::product(factor, from));
-    packet.for_each(0..rest.len(), |at, piece| gf256::add_product(&mut rest[at..], factor, piece));
+    gf256::add_product(rest, factor, &packet[..packet.len().min(rest.len())]);
 }
 
 /// The flow and the length of the packet that starts these symbols.

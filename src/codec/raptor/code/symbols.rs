@@ -4,7 +4,6 @@ use super::adu::{Adu, AduPlace, BATCH, Slicer};
 use super::fountain::Fountain;
 use super::generator::{self, Row, Rows};
 use crate::codec::math::matrix::Matrix;
-use crate::codec::packet::{Bytes, Packet};
 use crate::codec::raptor::parameters::{ADU_HEADER, Parameters};
 
 /// What the crates spend on each symbol of the padded block, in multiply-adds of one symbol.
@@ -57,11 +56,7 @@ impl Shape {
     }
 
     /// The first `k` symbols of the block, end to end.
-    pub fn lay_out<'a, P: Packet>(
-        &self,
-        k: u32,
-        adus: impl Iterator<Item = Adu<'a, P>>,
-    ) -> Vec<u8> {
+    pub fn lay_out<'a>(&self, k: u32, adus: impl Iterator<Item = Adu<'a>>) -> Vec<u8> {
         let (mut block, mut slicer) = (vec![0; k as usize * self.size], Slicer::default());
         let mut lay = |batch: &Slicer| {
             for (esi, symbol) in batch.symbols() {
@@ -72,9 +67,7 @@ impl Shape {
             }
         };
         slicer.start(self);
-        for adu in adus {
-            adu.packet.read(|bytes| slicer.slice(adu.place, bytes, &mut lay));
-        }
+        adus.for_each(|adu| slicer.slice(adu, &mut lay));
         slicer.flush(lay);
         block
     }
@@ -125,14 +118,9 @@ impl Accumulator {
         self.symbols.reset(count, shape.size);
     }
 
-    pub fn add(&mut self, place: AduPlace, bytes: Bytes) {
-        let add = |batch: &Slicer| add_batch(&mut self.symbols, &self.factors, batch);
-        self.slicer.slice(place, bytes, add);
-    }
-
-    pub fn add_all<'a, P: Packet>(&mut self, adus: impl Iterator<Item = Adu<'a, P>>) {
+    pub fn add_all<'a>(&mut self, adus: impl Iterator<Item = Adu<'a>>) {
         for adu in adus {
-            adu.packet.read(|bytes| self.add(adu.place, bytes));
+            self.slicer.slice(adu, |batch| add_batch(&mut self.symbols, &self.factors, batch));
         }
     }
 
@@ -143,12 +131,12 @@ impl Accumulator {
     }
 
     /// Computes the symbols `esis` of a whole block.
-    pub fn encode<'a, P: Packet>(
+    pub fn encode<'a>(
         &mut self,
         shape: &Shape,
         path: Path,
         esis: &[u32],
-        adus: impl Iterator<Item = Adu<'a, P>>,
+        adus: impl Iterator<Item = Adu<'a>>,
     ) -> Option<()> {
         if path == Path::Rows {
             self.start(shape, esis)?;
@@ -180,7 +168,7 @@ impl PlainBlock<'_> {
     pub fn repair_symbols(&self, esis: &[u32], path: Path) -> Option<Vec<Vec<u8>>> {
         let Self { fountain, k, bytes: block, size } = *self;
         // Each byte column is a code of its own, so the three that F and L take can be cut off again.
-        let packets: Vec<Vec<u8>> = block.chunks(size).map(<[u8]>::to_vec).collect();
+        let packets = block.chunks(size);
         let shape = Shape {
             fountain,
             k,
@@ -192,7 +180,7 @@ impl PlainBlock<'_> {
             return None;
         }
         let adus = (0..)
-            .zip(&packets)
+            .zip(packets)
             .map(|(esi, packet)| Adu { place: AduPlace { esi, flow: 0 }, packet });
         let mut accumulator = Accumulator::default();
         accumulator.encode(&shape, path, esis, adus)?;

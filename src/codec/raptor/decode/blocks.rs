@@ -9,7 +9,7 @@ use super::repair_set::RepairSet;
 use crate::codec::context::Context;
 use crate::codec::limits;
 use crate::codec::output::Loss;
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Bytes, Packet};
 use crate::codec::receive::{
     Delivery, MAX_LOSS_EVENTS, Next, Release, Slot, SlotState, SsrcMix, Stamping, Start, Window,
 };
@@ -310,13 +310,13 @@ impl<P: Packet> Release<P> for Blocks<P> {
             }
             return self.note_gap();
         }
-        let Some(packet) = &slot.packet else { return };
+        let Some(packet) = slot.whole() else { return };
         self.gap = Some(0);
         if self.ordered {
             let flows = self.flows.len().max(usize::from(slot.flow) + 1);
             self.flows.resize_with(flows, FlowOutput::default);
             let flow = &mut self.flows[usize::from(slot.flow)];
-            let id = packet.read(Header::parse).map(|header| header.fixed.id());
+            let id = Header::parse(Bytes::one(packet)).map(|header| header.fixed.id());
             if let Some(id) = id {
                 flow.report_gap(id, slot, cx);
             }

@@ -237,7 +237,9 @@ impl<P: Packet> Decoder<P> {
 
     fn insert(&mut self, number: Index, id: SourceId, slot: Slot<P>, cx: &mut Context<P>) {
         let symbols = self.config.parameters.symbols(slot.length as usize);
-        slot.packet.iter().for_each(|packet| self.blocks.stamping.note(packet, cx));
+        slot.packet
+            .iter()
+            .for_each(|packet| packet.read(|bytes| self.blocks.stamping.note(bytes, cx)));
         self.blocks.reach(number, cx);
         self.blocks.insert(SymbolPlace { block: number, esi: id.esi }, symbols, slot, cx);
         self.attempt(number, cx);
@@ -336,7 +338,13 @@ impl<P: Packet> Decoder<P> {
                 found.packet.read(|bytes| (bytes.len(), fingerprint(bytes, bytes.len())));
             let missed = block.window.get(found.esi.into()).filter(|_| self.config.ordered);
             let since = missed.map_or(cx.now, |slot| slot.since);
-            let slot = Slot::holding(SlotState::Recovered, found.packet, length, print, since);
+            let slot = Slot::holding(
+                SlotState::Recovered,
+                P::from_vec(found.packet),
+                length,
+                print,
+                since,
+            );
             (found.esi, self.config.parameters.symbols(length), Slot { flow: found.flow, ..slot })
         });
         let slots: Vec<_> = slots.collect();

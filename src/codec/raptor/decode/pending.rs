@@ -205,10 +205,10 @@ impl<P: Packet> PendingBlock<P> {
             self.state = State::Held;
             return Some(Few::new());
         };
-        let place = |found: Found<P>| {
+        let place = |found: Found| {
             let position = base.plus(Index::from(found.esi / per_packet));
             debug!(cx, "Rebuilt {} from repair packets {:?}", position.id(), self.set.numbers());
-            (position, found.packet)
+            (position, P::from_vec(found.packet))
         };
         let credits = |(position, packet): &(Position, P)| {
             let header = packet.read(Header::parse);

@@ -35,8 +35,8 @@ enum Proof {
 }
 
 /// What a decoder has of a block's packets.
-pub struct Block<'a, P> {
-    pub adus: Vec<Adu<'a, P>>,
+pub struct Block<'a> {
+    pub adus: Vec<Adu<'a>>,
     /// The ESIs of the lost symbols, ascending.
     pub missing: Vec<u32>,
     /// The most symbols that a packet which is here takes.
@@ -45,24 +45,23 @@ pub struct Block<'a, P> {
     sequence: Option<(PacketId, u8)>,
 }
 
-impl<P: Packet> Block<'_, P> {
+impl Block<'_> {
     pub fn new(longest: u32, sequence: Option<(PacketId, u8)>) -> Self {
         Self { adus: Vec::new(), missing: Vec::new(), longest, sequence }
     }
 
-    fn adus(&self) -> impl Iterator<Item = Adu<'_, P>> {
-        self.adus.iter().map(|adu| Adu { ..*adu })
+    fn adus(&self) -> impl Iterator<Item = Adu<'_>> {
+        self.adus.iter().copied()
     }
 
     /// Works on the block as it went into the sums.
-    fn summed<R>(&self, zeroed: &ZeroedExtensions, work: impl FnOnce(&Block<P>) -> R) -> R {
+    fn summed<R>(&self, zeroed: &ZeroedExtensions, work: impl FnOnce(&Block) -> R) -> R {
         if zeroed.is_empty() {
             return work(self);
         }
         let copies: Vec<_> = self.adus.iter().map(|adu| zeroed.apply(adu.packet)).collect();
         let adus = self.adus.iter().zip(&copies);
-        let adus =
-            adus.map(|(adu, copy)| Adu { packet: copy.as_ref().unwrap_or(adu.packet), ..*adu });
+        let adus = adus.map(|(adu, copy)| Adu { packet: copy, ..*adu });
         work(&Block { adus: adus.collect(), missing: self.missing.clone(), ..*self })
     }
 
@@ -85,14 +84,14 @@ impl<P: Packet> Block<'_, P> {
 }
 
 /// A recovered packet.
-pub struct Found<P> {
+pub struct Found {
     pub esi: u32,
     pub flow: u8,
-    pub packet: P,
+    pub packet: Vec<u8>,
 }
 
-impl<P> Found<P> {
-    fn adu(&self) -> Adu<'_, P> {
+impl Found {
+    fn adu(&self) -> Adu<'_> {
         Adu { place: AduPlace { esi: self.esi, flow: self.flow }, packet: &self.packet }
     }
 }
@@ -162,13 +161,13 @@ impl Recovery {
     pub fn attempt<P: Packet>(
         &mut self,
         set: &mut RepairSet<P>,
-        block: &Block<P>,
+        block: &Block,
         stamping: &mut Stamping,
         cx: &mut Context<P>,
-    ) -> Result<Option<Vec<Found<P>>>, Refuted> {
+    ) -> Result<Option<Vec<Found>>, Refuted> {
         if stamping.has_extensions {
             let (mut marks, beliefs) = (Marks::default(), std::slice::from_mut(stamping));
-            block.adus.iter().for_each(|adu| adu.packet.read(|bytes| marks.add(0, bytes)));
+            block.adus.iter().for_each(|adu| marks.add(0, adu.packet));
             let wants_test = block.missing.is_empty() || marks.are_in_doubt(beliefs, cx.now);
             if wants_test && self.adds_up(set, block).is_some() {
                 let verdict = marks.test(beliefs, (false, cx.now), |tried| {
@@ -191,7 +190,7 @@ impl Recovery {
     }
 
     /// Whether a repair symbol that is not needed fits the block. `None` if there is none.
-    fn adds_up<P: Packet>(&mut self, set: &mut RepairSet<P>, block: &Block<P>) -> Option<bool> {
+    fn adds_up<P: Packet>(&mut self, set: &mut RepairSet<P>, block: &Block) -> Option<bool> {
         if block.missing.is_empty() {
             return Some(set.confirms(0, block.adus(), &mut self.workspace));
         }
@@ -204,9 +203,9 @@ impl Recovery {
     fn recover<P: Packet>(
         &mut self,
         set: &mut RepairSet<P>,
-        block: &Block<P>,
+        block: &Block,
         cx: &mut Context<P>,
-    ) -> Result<Vec<Found<P>>, Refuted> {
+    ) -> Result<Vec<Found>, Refuted> {
         if block.missing.is_empty() {
             if self.wants_proof() && set.len() > 0 {
                 let confirmed = set.confirms(0, block.adus(), &mut self.workspace);
@@ -228,8 +227,7 @@ impl Recovery {
         // If a repair packet has more symbols than any packet takes, the encoder's T may be a
         // multiple of ours. Then only a packet's last symbol shows it.
         let room = (set.per_packet() as usize - 1) * set.shape.size;
-        let is_short =
-            |found: &Found<P>| ADU_HEADER + found.packet.read(|bytes| bytes.len()) <= room;
+        let is_short = |found: &Found| ADU_HEADER + found.packet.len() <= room;
         if self.wants_proof()
             && solution.spare != Some(set.len() - 1)
             && set.per_packet() > block.longest
@@ -292,16 +290,12 @@ impl Recovery {
     }
 }
 
-fn with_other_id<P>(adu: Adu<P>) -> Adu<P> {
+fn with_other_id(adu: Adu) -> Adu {
     Adu { place: AduPlace { flow: adu.place.flow ^ 1, ..adu.place }, ..adu }
 }
 
 /// The whole packets in a solution. `None` if one of them fails its checks.
-fn split<P: Packet>(
-    solution: &Solution,
-    set: &RepairSet<P>,
-    block: &Block<P>,
-) -> Option<Vec<Found<P>>> {
+fn split<P: Packet>(solution: &Solution, set: &RepairSet<P>, block: &Block) -> Option<Vec<Found>> {
     let (size, sequenced) = (set.shape.size, set.shape.sequenced);
     let complete = solution.esis.len() == block.missing.len();
     let (mut found, mut at, mut next) = (Vec::new(), 0, None);
@@ -319,7 +313,7 @@ fn split<P: Packet>(
         match header.zip(symbols.filter(|&symbols| run(symbols))) {
             Some(((flow, length), symbols)) => {
                 let packet = adu::extract(&rest[..symbols * size], length);
-                let packet = P::from_vec(packet.filter(|packet| block.expects(esi, flow, packet))?);
+                let packet = packet.filter(|packet| block.expects(esi, flow, packet))?;
                 found.push(Found { esi, flow, packet });
                 (at, next) = (at + symbols, Some(esi + symbols as u32));
             }

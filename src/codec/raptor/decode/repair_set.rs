@@ -125,7 +125,7 @@ impl<P: Packet> RepairSet<P> {
     pub fn solve<'a>(
         &mut self,
         missing: &[u32],
-        adus: impl Iterator<Item = Adu<'a, P>>,
+        adus: impl Iterator<Item = Adu<'a>>,
         needs_spare: bool,
         workspace: &mut Workspace,
     ) -> Option<Solution> {
@@ -140,7 +140,7 @@ impl<P: Packet> RepairSet<P> {
     pub fn solve_by_rows<'a>(
         &mut self,
         missing: &[u32],
-        adus: impl Iterator<Item = Adu<'a, P>>,
+        adus: impl Iterator<Item = Adu<'a>>,
         needs_spare: bool,
         workspace: &mut Workspace,
     ) -> Option<Solution> {
@@ -207,7 +207,7 @@ impl<P: Packet> RepairSet<P> {
     pub fn solve_by_crate<'a>(
         &mut self,
         missing: &[u32],
-        adus: impl Iterator<Item = Adu<'a, P>>,
+        adus: impl Iterator<Item = Adu<'a>>,
         needs_spare: bool,
     ) -> Option<Solution> {
         let Shape { fountain, k, sbl, size, .. } = self.shape;
@@ -240,7 +240,7 @@ impl<P: Packet> RepairSet<P> {
     pub fn confirms<'a>(
         &self,
         number: usize,
-        adus: impl Iterator<Item = Adu<'a, P>>,
+        adus: impl Iterator<Item = Adu<'a>>,
         workspace: &mut Workspace,
     ) -> bool {
         let (shape, accumulator) = (&self.shape, &mut workspace.accumulator);

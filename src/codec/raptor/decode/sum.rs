@@ -73,17 +73,17 @@ fn add_up<P: Packet>(
         if ADU_HEADER + slot.length as usize > size {
             return Err(Failure::TooLong);
         }
-        let copy = media.zeroed(member.run).and_then(|zeroed| zeroed.apply(packet));
-        copy.as_ref().unwrap_or(packet).read(|bytes| {
-            adu::add_product(&mut symbol, factor, bytes);
-            if checked {
-                // Only the hash of the packet as it came is kept.
-                let hash = slot.hash.get().filter(|_| copy.is_none());
-                let hash = hash.unwrap_or_else(|| check::of(&bytes.whole()));
-                slot.hash.set(Some(hash).filter(|_| copy.is_none()));
-                check::add(&mut total, factor, hash);
-            }
-        });
+        let zeroed = media.zeroed(member.run);
+        let packet = zeroed.map_or(packet.into(), |zeroed| zeroed.apply(packet));
+        adu::add_product(&mut symbol, factor, &packet);
+        if checked {
+            let hash = || check::of(&packet);
+            check::add(
+                &mut total,
+                factor,
+                if zeroed.is_some() { hash() } else { *slot.hash.get_or_init(hash) },
+            );
+        }
     }
     Ok((symbol, total))
 }

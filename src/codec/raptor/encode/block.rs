@@ -41,7 +41,7 @@ impl<'a> SourceBlock<'a> {
         Self { config, packets, name, shape, per_packet }
     }
 
-    fn adus(&self) -> impl Iterator<Item = Adu<'a, Vec<u8>>> {
+    fn adus(&self) -> impl Iterator<Item = Adu<'a>> {
         let parameters = &self.config.parameters;
         self.packets.iter().scan(0, |esi, kept| {
             let (flow, symbols) = match self.shape.sequenced {

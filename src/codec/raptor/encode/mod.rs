@@ -16,6 +16,7 @@ use crate::codec::limits::RAPTOR_REACH;
 use crate::codec::output::Warning;
 use crate::codec::packet::Packet;
 use crate::codec::rtp::SsrcRule;
+use crate::codec::rtp::extensions::ZeroedExtensions;
 use crate::codec::send::{
     Batch, Code, Departure, EncodeContext, Grouping, Kept, Profile, Reach, Sharing, Source, Step,
 };
@@ -112,9 +113,8 @@ impl<P: Packet> Code<P> for Encoder {
         }
     }
 
-    fn copy(&self, packet: &P) -> Vec<u8> {
-        let copy = packet.read(|bytes| bytes.whole().into_owned());
-        self.config.zeroed.apply(&copy).unwrap_or(copy)
+    fn zeroed(&self) -> Option<&ZeroedExtensions> {
+        Some(&self.config.zeroed).filter(|zeroed| !zeroed.is_empty())
     }
 
     fn send(

@@ -74,7 +74,7 @@ impl<S: Sum> Rebuilder<'_, S> {
                 evidence.has_rebuilt |= slot.state == SlotState::Recovered;
                 evidence.is_contested |= slot.trust == Trust::Contested;
                 if slot.head.flags() & EXTENSION != 0 {
-                    packet.read(|bytes| evidence.marks.add(evidence.runs.len(), bytes));
+                    evidence.marks.add(evidence.runs.len(), packet);
                 }
             }
             evidence.runs.push(run.id);

@@ -23,7 +23,7 @@ use super::stamping::Stamping;
 use super::window::{Slot, SlotState, Trust};
 use crate::codec::context::Context;
 use crate::codec::limits::{self, STREAM_IDLE};
-use crate::codec::packet::Packet;
+use crate::codec::packet::{Bytes, Packet};
 use crate::codec::report::{Grid, Histogram, StreamReport};
 use crate::codec::rtp::extensions::ExtensionConfig;
 use crate::codec::rtp::{Header, Index, PacketId, RecoveryFields};
@@ -355,7 +355,7 @@ impl<P: Packet> Streams<P> {
             for Run { stamping, window, .. } in self.runs_mut() {
                 *stamping = Stamping::new(extensions);
                 let packets = window.iter().filter_map(|(_, slot)| slot.whole());
-                packets.for_each(|packet| stamping.note(packet, cx));
+                packets.for_each(|packet| stamping.note(Bytes::one(packet), cx));
             }
         }
     }

@@ -29,7 +29,7 @@ const QUEUE_LOSSES: u64 = 20;
 
 /// What a run has under a number, for the sums.
 pub enum Lookup<'a, P> {
-    Present(&'a Slot<P>, &'a P),
+    Present(&'a Slot<P>, &'a [u8]),
     Missing,
     /// It has left the window, or the number is not media.
     Gone,
@@ -158,7 +158,9 @@ impl<P: Packet> Run<P> {
         let Incoming { mut slot, header } = incoming;
         if header.fixed.flags & (EXTENSION | PADDING) != 0 {
             self.is_adorned = true;
-            slot.packet.iter().for_each(|packet| self.stamping.note(packet, cx));
+            slot.packet
+                .iter()
+                .for_each(|packet| packet.read(|bytes| self.stamping.note(bytes, cx)));
         }
         if !slot.came && self.is_adorned {
             slot.trust = Trust::Inexact;
