@@ -146,7 +146,10 @@ impl Peer {
     pub fn assert_mended(&self, meter: &Meter, case: &str) {
         let mut tries = (1..=5).map(|count| (count, meter.missing(&self.pipeline)));
         let last = tries.find(|&(count, missing)| missing < 1.0 || count == 5);
-        self.pipeline.assert_repaired(last.unwrap().1, case);
+        let (missing, mut complaints) = (last.unwrap().1, self.pipeline.complaints());
+        // It also delays packets, as a full link does.
+        complaints.retain(|text| !text.contains("the link is full"));
+        assert!(missing < 1.0 && complaints.is_empty(), "{case}: {missing} %, {complaints:?}");
     }
 
     #[track_caller]
