@@ -37,7 +37,7 @@ impl Timing {
 
     /// The time between a receiver's reports, where their bytes allow it.
     pub fn report_interval(self) -> Nanos {
-        self.slot().clamp(5 * MILLISECOND, 25 * MILLISECOND)
+        (self.window / 12).clamp(5 * MILLISECOND, 25 * MILLISECOND)
     }
 
     /// How long a receiver keeps a packet: beyond the window, since a gap's wait starts only with
