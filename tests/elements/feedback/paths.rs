@@ -111,13 +111,14 @@ fn on_a_full_link_repair_yields_and_the_rate_is_told() {
         let narrow = |link: &mut TwoWay| link.forth.bottleneck = Some((1000 * kbits, queue * MS));
         let [with, without] = [trial, Trial { encoder: "percentage=0", ..trial }].map(|trial| {
             let outcome = trial.run_with(narrow, |_| {});
-            (outcome.link.out.len(), outcome)
+            // At the start, the encoder protects as set until it has seen the queue.
+            (outcome.link.out.iter().filter(|(_, packet)| packet.seq() > 1000).count(), outcome)
         });
         let is_near = |carried: &u64| carried.abs_diff(kbits) < kbits / 6;
         let carried = with.1.carried();
         assert!(!carried.is_empty() && carried.iter().all(is_near), "{carried:?} at {kbits}");
-        // The first round trip passes before anything is known.
-        assert!(with.0 + 30 >= without.0 && with.1.forth < 1.11, "{kbits}: {}", with.1.forth);
+        let (got, bytes) = ((with.0, without.0), with.1.forth);
+        assert!(got.0 >= got.1 && bytes < 1.11, "{got:?} for {bytes} at {kbits}");
         assert!(without.1.link.encoder.warnings().iter().any(|text| text.contains("bitrate")));
     }
 }
