@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod bounds;
 mod browsers;
 mod captures;
 #[cfg(feature = "cli")]
@@ -18,6 +19,7 @@ mod frames;
 mod hosts;
 mod link;
 mod log;
+mod mixes;
 mod pairs;
 mod peers;
 mod pipelines;

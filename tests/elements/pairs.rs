@@ -128,6 +128,21 @@ impl Pair {
         self.has("carriage=red")
     }
 
+    /// The media crosses the link as it is.
+    pub fn is_transparent(&self) -> bool {
+        !self.is_opaque() && !self.has("carriage")
+    }
+
+    /// Repair packets carry a hash, by which the decoder checks what it rebuilds.
+    pub fn is_checked(&self) -> bool {
+        self.name == "rtpfec"
+    }
+
+    /// The encoder counts some header extensions as zero, as browsers do.
+    pub fn zeroes(&self) -> bool {
+        self.has("draft-03") || self.renumbers()
+    }
+
     pub fn renumbers(&self) -> bool {
         self.has("shared-sequence")
     }

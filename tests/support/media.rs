@@ -1,9 +1,25 @@
 //! Made-up RTP streams.
 
+use std::ops::Range;
+
 use super::link::Rng;
 use super::rig::Packet;
 
 pub const MS: u64 = 1_000_000;
+
+/// Header extensions: one that a sender knows from the start, and the two of [`STAMPED_CAPS`].
+pub const MID: (u8, &[u8]) = (5, b"video-0");
+pub const TRANSPORT_NUMBER: u8 = 3;
+pub const NTP_TIME: u8 = 4;
+
+/// They name two header extensions that may get their values after the encoder.
+pub const STAMPED_CAPS: &str = "application/x-rtp, \
+    extmap-3=(string)\"http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01\", \
+    extmap-4=(string)\"urn:ietf:params:rtp-hdrext:ntp-64\"";
+
+/// How `rtprtxreceive` marks a packet.
+pub const RETRANSMITTED: gst::BufferFlags =
+    gst::BufferFlags::from_bits_retain(gst_rtp::RTPBufferFlags::RETRANSMISSION.bits());
 
 /// A sender whose fields can be changed between packets.
 #[derive(Clone, Debug)]
@@ -101,6 +117,32 @@ pub fn rtp(
     let start = [0x80, u8::from(marker) << 7 | pt];
     [&start[..], &seq.to_be_bytes(), &timestamp.to_be_bytes(), &ssrc.to_be_bytes(), payload]
         .concat()
+}
+
+/// Gives a packet that has none these one-byte header extensions, each an id and a value.
+pub fn extend(packet: &mut Packet, extensions: &[(u8, &[u8])]) {
+    let element =
+        |&(id, value): &(u8, &[u8])| [&[id << 4 | (value.len() as u8 - 1)], value].concat();
+    let mut elements: Vec<_> = extensions.iter().flat_map(element).collect();
+    elements.resize(elements.len().next_multiple_of(4), 0);
+    packet.bytes[0] |= 0x10;
+    let start = [0xbe, 0xde, 0, (elements.len() / 4) as u8];
+    packet.bytes.splice(12..12, start.into_iter().chain(elements));
+}
+
+/// Where a packet with no CSRC has the value of a one-byte header extension.
+pub fn extension(packet: &Packet, id: u8) -> Option<Range<usize>> {
+    let bytes = &packet.bytes;
+    let (mut at, end) =
+        (16, 16 + 4 * usize::from(*bytes.get(15).filter(|_| bytes[0] & 0x10 != 0)?));
+    while at < end && bytes[at] != 0 {
+        let value = at + 1..at + 2 + usize::from(bytes[at] & 15);
+        if bytes[at] >> 4 == id {
+            return Some(value);
+        }
+        at = value.end;
+    }
+    None
 }
 
 pub fn hex(text: &str) -> Vec<u8> {

@@ -53,6 +53,10 @@ impl Packet {
         u16::from_be_bytes([self.bytes[2], self.bytes[3]])
     }
 
+    pub fn timestamp(&self) -> u32 {
+        u32::from_be_bytes(self.bytes[4..8].try_into().unwrap())
+    }
+
     pub fn ssrc(&self) -> u32 {
         u32::from_be_bytes(self.bytes[8..12].try_into().unwrap())
     }

@@ -75,7 +75,7 @@ impl TwoWay {
         }
     }
 
-    /// Sends a packet at its time, past the encoder.
+    /// Sends a packet at its time, past the encoder. Unlike any other, it keeps its flags.
     pub fn bypass(&mut self, packet: &Packet) {
         self.advance(packet.time.unwrap_or_default());
         self.forth.send(self.now(), packet.clone());
@@ -123,7 +123,9 @@ impl TwoWay {
     pub fn act(&mut self, work: impl FnOnce(&mut Self)) {
         gstrtpfec::with_jobs_inline(|| work(self));
         let now = self.now();
-        self.encoder.take().into_iter().for_each(|packet| self.forth.send(now, packet));
+        for packet in self.encoder.take() {
+            self.forth.send(now, Packet { flags: gst::BufferFlags::empty(), ..packet });
+        }
         for packet in self.decoder.take() {
             match packet.pad == RTCP.0 {
                 true => self.back.send(now, packet),

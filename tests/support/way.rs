@@ -97,7 +97,7 @@ impl Way {
 
     /// Takes a packet at `now`, which never goes back.
     pub fn send(&mut self, now: u64, packet: Packet) {
-        let mut packet = Packet { time: Some(now), flags: gst::BufferFlags::empty(), ..packet };
+        let mut packet = Packet { time: Some(now), ..packet };
         let passed = self.tap.as_mut().is_none_or(|tap| tap(&mut packet));
         let left = passed.then(|| self.queue(now, packet.bytes.len())).flatten();
         let arrival = left.filter(|&left| !self.loses(left)).map(|left| self.fly(left));

@@ -4,7 +4,9 @@
 //! comes twice, and `Rig::push` that the stream goes on.
 
 mod bytes;
+mod diagnosis;
 mod full_window;
+mod guesses;
 mod links;
 mod neighbours;
 mod placement;

@@ -4,6 +4,7 @@
 use gst::prelude::*;
 
 use crate::pairs::{Pair, every};
+use crate::support::media::extend;
 use crate::support::rig::MAIN;
 use crate::support::{Media, Packet, Rig, Rng};
 
@@ -13,11 +14,7 @@ const TWCC: &str = "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-
 /// Gives every `step`th packet the extension 1, of `length` bytes, with what `value` says.
 fn with_extension(media: &mut [Packet], step: usize, length: usize, mut value: impl FnMut() -> u8) {
     for packet in media.iter_mut().step_by(step) {
-        let mut extension = vec![0xbe, 0xde, 0, (length as u8 + 4) / 4, 0x10 | (length as u8 - 1)];
-        extension.extend((0..length).map(|_| value()));
-        extension.resize(4 + 4 * usize::from(extension[3]), 0);
-        packet.bytes[0] |= 0x10;
-        packet.bytes.splice(12..12, extension);
+        extend(packet, &[(1, &Vec::from_iter((0..length).map(|_| value())))]);
     }
 }
 

@@ -47,7 +47,11 @@ impl<P: Packet> Run<P> {
         let Some(first) = self.first else {
             return fit(Place::Free(index), 0).filter(|_| skipped.abs() <= MAX_DROPOUT);
         };
-        // A sender seldom goes back to a run that it has left.
+        // A sender seldom goes back to a run that it has left, and then goes on where it stopped.
+        let is_left = !is_current && self.trial.is_none() && !self.flows(cx.timing.window, cx.now);
+        if is_left && skipped > NEAR {
+            return None;
+        }
         let handicap = if is_current { 0 } else { self.trial.map_or(MAX_MISORDER, |_| 1) };
         if self.is_foreign(index, header, cx.now) {
             return fit(Place::Free(index), handicap + MAX_MISORDER / 2).filter(|_| skipped == 0);
@@ -63,8 +67,8 @@ impl<P: Packet> Run<P> {
         }
 
         // What was sent before the head, and long enough ago to be given up, is not newer than it.
-        let lead = self.clock.lead(header.fixed.timestamp, cx.now).unwrap_or(-1);
-        let is_newer = lead > 0;
+        let lead = self.clock.lead(header.fixed.timestamp, cx.now);
+        let (is_older, is_newer) = lead.map_or((false, false), |lead| (lead < 0, lead > 0));
         let is_free = match self.window.get(index) {
             Some(slot) if slot.state == SlotState::Recovered => {
                 !slot.left && self.has_passed(index)
@@ -78,15 +82,21 @@ impl<P: Packet> Run<P> {
         let is_early = (first - MAX_MISORDER..first).contains(&index);
         let forgotten = first.max(self.head.index - remembered as Index);
         if (is_free || is_early) && !(is_newer && (is_early || self.has_passed(index))) {
-            let surprise = if lead < 0 { 0 } else { NEAR - 1 };
-            fit(Place::Free(index), if is_current { surprise } else { NEAR + 1 })
+            let distance = match () {
+                // It would be dropped here, and nothing but its number says that it is late.
+                _ if !is_older && self.has_passed(index) => MAX_MISORDER / 2,
+                _ if !is_current => NEAR + 1,
+                _ if is_older => 0,
+                _ => NEAR - 1,
+            };
+            fit(Place::Free(index), distance)
         } else if is_current
             && index >= first
             && -skipped <= NEAR + 1
             && self.flows(cx.timing.window, cx.now)
         {
             fit(Place::Taken(index), NEAR + 2)
-        } else if lead < 0 && (forgotten - MAX_DROPOUT..forgotten).contains(&index) {
+        } else if is_older && (forgotten - MAX_DROPOUT..forgotten).contains(&index) {
             fit(Place::Forgotten, 2 * MAX_DROPOUT)
         } else {
             None
@@ -108,7 +118,9 @@ impl<P: Packet> Run<P> {
     /// The packet's index, if numbers and timestamps have gone on at their pace through a silence.
     fn beyond_outage(&self, header: &Header, cx: &Context<P>) -> Option<Index> {
         const NUMBERS: Index = 1 << 16;
-        let expected = ((cx.now - self.head.time) / self.spacing()?) as Index;
+        // The packets of a first frame show no pace.
+        let spacing = self.spacing().filter(|_| self.began + cx.timing.window <= self.head.time)?;
+        let expected = ((cx.now - self.head.time) / spacing) as Index;
         let ahead = Index::from(header.fixed.seq.wrapping_sub(self.head.index as u16));
         // The numbers may have gone round.
         let ahead = ahead + ((expected - ahead).max(0) + NUMBERS / 2) / NUMBERS * NUMBERS;

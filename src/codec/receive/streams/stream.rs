@@ -221,6 +221,8 @@ impl<P: Packet> Stream<P> {
         // One that is too late to leave serves other equations, and its original is no duplicate.
         incoming.slot.left =
             !run.has_passed(position.index) && !self.seen.insert(&incoming.header, cx.now);
+        // Another run has had it, and has counted it if it was lost.
+        incoming.slot.came = incoming.slot.left;
         run.recover(position.index, incoming, cx);
     }
 
@@ -246,7 +248,14 @@ impl<P: Packet> Stream<P> {
         let tells =
             self.runs.len() > 1 && self.runs.iter().any(|run| is_near(run) && is_in_step(run));
         let claims = |run: &&Run<P>| is_near(run) && (!tells || is_in_step(run));
-        let nearest = self.runs.iter().filter(claims).min_by_key(|run| distance(run));
+        // A run that passes through these numbers now goes ahead of one that once ended at them.
+        let is_passing = |run: &Run<P>| {
+            let is_there =
+                distance(run) <= 2 * span as Index || run.window.get(run.index(last)).is_some();
+            is_there && run.flows(cx.timing.window, cx.now)
+        };
+        let nearest =
+            self.runs.iter().filter(claims).min_by_key(|run| (!is_passing(run), distance(run)));
         let id = match nearest {
             // Repair may come before all media, but that which is far from flowing media is stale.
             None if self.runs.iter().any(|run| run.flows(cx.timing.retention(), cx.now)) => {
