@@ -40,7 +40,8 @@ type Pushes = SmallVec<[(SrcId, u64); 4]>;
 pub struct OutputQueue {
     pub id: SrcId,
     pub pad: gst::Pad,
-    items: VecDeque<Item>,
+    /// Each with its cost.
+    items: VecDeque<(Item, usize)>,
     /// What they cost together.
     bytes: usize,
     /// The items that have left, pushed or flushed.
@@ -63,16 +64,18 @@ impl OutputQueue {
 
     /// Returns the count of items that have ever been queued.
     fn append(&mut self, item: Item) -> u64 {
-        self.bytes += item.cost();
-        self.items.push_back(item);
+        let cost = item.cost();
+        self.bytes += cost;
+        self.items.push_back((item, cost));
         self.taken + self.items.len() as u64
     }
 
     /// The next of the first `until` items that were ever queued, if it is `wanted`.
     pub(super) fn take_if(&mut self, until: u64, wanted: impl Fn(&Item) -> bool) -> Option<Item> {
-        let item = self.items.pop_front_if(|item| self.taken < until && wanted(item))?;
+        let (item, cost) =
+            self.items.pop_front_if(|(item, _)| self.taken < until && wanted(item))?;
         self.taken += 1;
-        self.bytes -= item.cost();
+        self.bytes -= cost;
         Some(item)
     }
 }

@@ -214,7 +214,16 @@ impl<S: Sum> Equations<S> {
             let mut recipes = self.eliminator.solve(&self.store, &stretch, wants_proof);
             recipes
                 .retain(|recipe| recipe.target.is_none_or(|target| self.known(&target) == place));
-            if recipes.iter().filter(|recipe| self.apply(recipe, work)).count() > 0 {
+            let mut has_changed = false;
+            for recipe in &recipes {
+                match self.apply(recipe, work) {
+                    true => has_changed = true,
+                    // The others would be held back too.
+                    false if self.store.is_held(recipe.oldest()) => break,
+                    false => {}
+                }
+            }
+            if has_changed {
                 return self.stalled.push(seed);
             }
         }

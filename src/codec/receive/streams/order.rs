@@ -118,6 +118,7 @@ impl<P: Packet> Run<P> {
             slot.state = SlotState::Filler;
             return;
         }
+        self.unknown_since = Some(cx.now);
         if slot.substitute {
             debug!(cx, "Gave up {id}: a redundant block takes its place");
             cx.stats.substituted += 1;

@@ -63,6 +63,8 @@ pub struct Run<P> {
     /// Repair packets have named numbers below this, and at most so many at once.
     pub(super) awaited: Index,
     widest_span: usize,
+    /// When a number last came to stay unknown to the sums: it was given up, or sent again.
+    pub(super) unknown_since: Option<Nanos>,
     /// When a repair packet last had a check.
     checked: Option<Nanos>,
     /// The numbers that were missed, and those of them that were while a queue delayed the stream.
@@ -92,6 +94,7 @@ impl<P: Packet> Run<P> {
             is_adorned: false,
             awaited: Index::MIN,
             widest_span: 0,
+            unknown_since: None,
             checked: None,
             missed: (0, 0),
         }
@@ -163,7 +166,7 @@ impl<P: Packet> Run<P> {
                 .for_each(|packet| packet.read(|bytes| self.stamping.note(bytes, cx)));
         }
         if !slot.came && self.is_adorned {
-            slot.trust = Trust::Inexact;
+            (slot.trust, self.unknown_since) = (Trust::Inexact, Some(cx.now));
         }
         self.packets += u64::from(slot.came);
         if slot.came && self.has_passed(index) {
@@ -408,10 +411,14 @@ impl<P: Packet> Run<P> {
     /// Lets go of the packets that are too old to help.
     ///
     /// A packet stays for its retention. Overlapping repair reaches a window back and then waits for
-    /// more, so as many packets as a few groups have stay for as long as an equation lives.
+    /// more. So around a gap, or if repair comes late, as many packets as a few groups have stay for as
+    /// long as an equation lives. To keep those at all times would fill the CPU's cache.
     pub(super) fn expire(&mut self, cx: &mut Context<P>) {
         let retention = cx.timing.retention();
-        let extra = (4 * self.widest_span).min(EXTRA_PACKETS) as Index;
+        let has_gap = self.window.cursor < self.window.end().max(self.awaited)
+            || self.unknown_since.is_some_and(|since| since + EQUATION_LIFE * retention > cx.now);
+        let is_wanted = has_gap || self.reception.needed_window > cx.timing.window;
+        let extra = if is_wanted { (4 * self.widest_span).min(EXTRA_PACKETS) as Index } else { 0 };
         let longest = retention + (EQUATION_LIFE * retention).max(EXTRA_TIME);
         while self.window.front() < self.window.cursor {
             let outlived = |after, life| {
