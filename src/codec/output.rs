@@ -134,6 +134,11 @@ pub enum Warning {
     #[error("Repair packets are of no use: they have another format, which {0} reads")]
     OtherFormat(String),
     #[error(
+        "Repair packets take their numbers from the media's sequence, as those of rtpulpfecenc and browsers \
+         do, so each seems to be a lost packet: set carriage=shared-sequence"
+    )]
+    SharedSequence,
+    #[error(
         "The sender has changed which header extensions get their values after the encoder, so a few \
          rebuilt packets may have been wrong: set zero-extensions to their ids at both ends"
     )]

@@ -117,7 +117,7 @@ fn a_bad_setting_stops_gst_launch_with_its_cause() {
 
 #[test]
 fn gst_inspect_lists_the_elements_and_shows_how_to_use_one() {
-    assert!(run("gst-inspect-1.0 rtpfec").contains("12 elements"));
+    assert!(run("gst-inspect-1.0 rtpfec").contains("13 elements"));
     let output =
         String::from_utf8(shell("gst-inspect-1.0 flexfecenc").output().unwrap().stdout).unwrap();
     assert!(

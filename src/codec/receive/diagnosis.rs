@@ -1,7 +1,7 @@
 //! Notices a decoder that cannot do its work, and says why: it waits for the wrong payload type or
 //! format, it is in the wrong place, or the link is full.
 
-use super::streams::{Lookup, Streams};
+use super::streams::{Lookup, Position, Streams};
 use crate::codec::Config;
 use crate::codec::context::Context;
 use crate::codec::output::Warning;
@@ -27,6 +27,9 @@ const UNRELATED: u32 = 32;
 /// The first repair packets are tried in every format.
 const TRIED: u32 = 64;
 
+/// A flow with numbers of its own does not meet the media's so often among those.
+const IN_SEQUENCE: u32 = 6;
+
 #[derive(Default)]
 pub struct Diagnosis {
     pub expects_repair: bool,
@@ -39,6 +42,8 @@ pub struct Diagnosis {
     unrelated: u32,
     unrelated_since: Nanos,
     tried: u32,
+    /// The first repair packets that had the next number of their media.
+    in_sequence: u32,
 }
 
 impl Diagnosis {
@@ -112,6 +117,18 @@ impl Diagnosis {
         };
         if lasts && cx.stats.recovered == 0 && cx.stats.media_packets > 0 && !is_explained() {
             cx.warn(Warning::Mismatch("they name packets that do not come; check format and pt"));
+        }
+    }
+
+    /// Notes a repair packet that came among the media, and is taken to have numbers of its own.
+    pub fn numbered<P: Packet>(&mut self, id: PacketId, streams: &Streams<P>, cx: &mut Context<P>) {
+        let is_next =
+            |at: Position| streams.run(at.run).is_some_and(|run| at.index == run.window.end());
+        if cx.stats.repair_packets <= u64::from(TRIED) && streams.locate(id).is_some_and(is_next) {
+            self.in_sequence += 1;
+            if self.in_sequence == IN_SEQUENCE {
+                cx.warn(Warning::SharedSequence);
+            }
         }
     }
 

@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use crate::codec::limits::{HISTORY, LONG_HISTORY, MAX_DROPOUT, STREAM_IDLE, STREAMS};
+use crate::codec::limits::{
+    HISTORY, LONG_HISTORY, MAX_DROPOUT, STREAM_IDLE, STREAM_MEMORY, STREAMS,
+};
 use crate::codec::report::Histogram;
 use crate::codec::rtp::{self, Index};
 use crate::codec::time::Nanos;
@@ -151,9 +153,10 @@ impl Tallies {
         self.flows.is_empty() && self.ended.count() == 0
     }
 
-    /// Forgets the flows that have ended.
+    /// Forgets the flows that have ended. While there is room, they may come back from an outage.
     pub fn expire(&mut self, now: Nanos) {
-        self.retire(|tally| tally.sequences.iter().all(|run| run.latest + STREAM_IDLE < now));
+        let patience = if self.flows.len() < STREAMS { STREAM_MEMORY } else { STREAM_IDLE };
+        self.retire(|tally| tally.sequences.iter().all(|run| run.latest + patience < now));
     }
 
     /// The senders have started again, so their next numbers have nothing to do with the last.

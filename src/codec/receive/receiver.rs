@@ -109,6 +109,9 @@ impl<P: Packet, C: Code<P>> Receiver<P, C> {
         let filler = in_sequence.then(|| packet.read(Header::parse)).flatten();
         if let Some(header) = self.repair_header(&packet).filter(|_| !in_sequence) {
             self.repair_flows.note(header.id(), pad.repair(), cx.timing.window, cx.now);
+            if pad == InputPad::Media(0) && self.code.reads("rfc5109") {
+                self.diagnosis.numbered(header.id(), &self.streams, cx);
+            }
         }
         self.diagnosis.identify(&packet, &self.streams, |format| self.code.reads(format), cx);
         // Its mask comes first: what that names decides which gaps its own number closes.

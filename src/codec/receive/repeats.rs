@@ -73,6 +73,16 @@ impl<T> ReplayDetector<T> {
         }
     }
 
+    /// The packets that have been dropped as late since the last new one, if that is a run of them. They
+    /// are taken out of that count.
+    pub fn take_late<P>(&mut self, cx: &mut Context<P>) -> Vec<T> {
+        if self.dropped.len() < 2 || self.dropped.iter().any(|(_, is_duplicate)| *is_duplicate) {
+            return Vec::new();
+        }
+        cx.stats.late -= self.dropped.len() as u64;
+        std::mem::take(self).dropped.into_iter().map(|(packet, _)| packet).collect()
+    }
+
     /// Takes a media packet from behind the window, which has been counted as a duplicate or as late.
     /// If it shows a replay, returns all packets of that, and takes them out of those counts.
     pub fn note_old<P>(

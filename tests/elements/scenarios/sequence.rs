@@ -303,3 +303,26 @@ fn duplicates_and_reordering_on_the_link_change_nothing() {
         );
     });
 }
+
+/// Each run has its packets, its first number and timestamp, and the pause before it in milliseconds.
+#[test]
+fn restarts_whose_timestamps_begin_again_drop_nothing() {
+    let cases: [&[(usize, u16, u32, u64)]; 5] = [
+        &[(50, 10_000, 0, 0), (100, 9000, 0, 3000)],
+        &[(50, 10_000, 0, 0), (100, 9000, 0, 0)],
+        &[(100, 21_620, 0, 0), (30, 19_720, 0, 0), (30, 19_950, 3_000_000_000, 0)],
+        &[(100, 10_000, 0, 0), (100, 9980, 0, 0), (100, 9900, 0, 3000)],
+        &[(100, 30_939, 0, 0), (100, 31_038, 0, 3000)],
+    ];
+    for (runs, more) in cases.into_iter().flat_map(|runs| [(runs, ""), (runs, "ordered=false")]) {
+        let (mut sender, mut media) = (Media::new(17).with(|m| m.spacing = 20 * MS), Vec::new());
+        for &(packets, seq, timestamp, pause) in runs {
+            (sender.seq, sender.timestamp) = (seq, timestamp);
+            sender.pause(pause * MS);
+            media.extend(sender.take(packets));
+        }
+        let (pair, all) = (&crate::pairs::PAIRS[0], 0..media.len());
+        let out = pair.decoder(more).run(&media);
+        assert!(pair.trace(&media, &out).into_iter().eq(all), "{runs:?} {more}: {} out", out.len());
+    }
+}

@@ -69,6 +69,7 @@ fn a_decoder_set_to_the_wrong_format_passes_media_and_warns_once() {
             let is_right = |format: &str| match format {
                 "rfc5109" => !pair.has("format"),
                 "smpte2022-1" => pair.is_broadcast(),
+                "rfc2733" => pair.has(format) || pair.is_broadcast(),
                 _ => pair.has(format),
             };
             for format in ulp.into_iter().filter(|format| !is_right(format)) {
@@ -281,5 +282,18 @@ fn a_silent_or_unlinked_repair_pad_holds_nothing_up() {
             assert_eq!(out, media);
             assert_eq!(decoder.events(MAIN).last().unwrap().type_(), gst::EventType::Eos);
         },
+    );
+}
+
+#[test]
+fn a_decoder_that_expects_separate_numbers_names_the_carriage() {
+    let sent =
+        Rig::new("ulpfecenc carriage=shared-sequence top=row").run(&Media::new(20).take(200));
+    let decoder = Rig::new("ulpfecdec");
+    decoder.run(&sent);
+    let warnings = decoder.warnings();
+    assert!(
+        matches!(&warnings[..], [only] if only.contains("carriage=shared-sequence")),
+        "{warnings:?}"
     );
 }

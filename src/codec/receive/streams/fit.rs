@@ -33,12 +33,13 @@ pub struct Fit {
 }
 
 impl<P: Packet> Run<P> {
-    /// `remembered` is the number of packets whose duplicates would have been recognised.
+    /// `remembered` is the number of packets whose duplicates would have been recognised, and `two_paths`
+    /// says that old packets have lately come among new ones.
     pub(super) fn fit(
         &self,
         header: &Header,
         is_current: bool,
-        remembered: usize,
+        (remembered, two_paths): (usize, bool),
         cx: &Context<P>,
     ) -> Option<Fit> {
         let fit = |place, distance| Some(Fit { place, distance });
@@ -48,11 +49,21 @@ impl<P: Packet> Run<P> {
             return fit(Place::Free(index), 0).filter(|_| skipped.abs() <= MAX_DROPOUT);
         };
         // A sender seldom goes back to a run that it has left, and then goes on where it stopped.
-        let is_left = !is_current && self.trial.is_none() && !self.flows(cx.timing.window, cx.now);
+        let flows = self.flows(cx.timing.window, cx.now);
+        let is_left = !is_current && self.trial.is_none() && !flows;
         if is_left && skipped > NEAR {
             return None;
         }
-        let handicap = if is_current { 0 } else { self.trial.map_or(MAX_MISORDER, |_| 1) };
+        let handicap = match is_current {
+            true => {
+                if flows {
+                    0
+                } else {
+                    2
+                }
+            }
+            false => self.trial.map_or(MAX_MISORDER, |_| 1),
+        };
         if self.is_foreign(index, header, cx.now) {
             return fit(Place::Free(index), handicap + MAX_MISORDER / 2).filter(|_| skipped == 0);
         }
@@ -79,7 +90,11 @@ impl<P: Packet> Run<P> {
             }
             None => self.ledger.lacks(index),
         };
-        let is_early = (first - MAX_MISORDER..first).contains(&index);
+        // Stragglers from before the first packet come while the stream flows. After a silence, they are
+        // the next run.
+        let straggles = flows || two_paths;
+        let is_too_late = self.delivery.ordered && self.has_passed(index);
+        let is_early = straggles && !is_too_late && (first - MAX_MISORDER..first).contains(&index);
         let forgotten = first.max(self.head.index - remembered as Index);
         if (is_free || is_early) && !(is_newer && (is_early || self.has_passed(index))) {
             let distance = match () {
@@ -90,13 +105,9 @@ impl<P: Packet> Run<P> {
                 _ => NEAR - 1,
             };
             fit(Place::Free(index), distance)
-        } else if is_current
-            && index >= first
-            && -skipped <= NEAR + 1
-            && self.flows(cx.timing.window, cx.now)
-        {
+        } else if is_current && flows && index >= first && -skipped <= NEAR + 1 {
             fit(Place::Taken(index), NEAR + 2)
-        } else if is_older && (forgotten - MAX_DROPOUT..forgotten).contains(&index) {
+        } else if straggles && is_older && (forgotten - MAX_DROPOUT..forgotten).contains(&index) {
             fit(Place::Forgotten, 2 * MAX_DROPOUT)
         } else {
             None

@@ -287,7 +287,14 @@ impl<P: Packet> Streams<P> {
     pub fn describe(&mut self, ssrc: u32, format: &'static str, line: Option<Grid>) {
         if let Some(Stream { report, .. }) = self.stream_mut(ssrc) {
             let has_columns = report.grid.is_some_and(|grid| grid.rows > 0);
-            report.grid = line.filter(|line| line.rows > 0 || !has_columns).or(report.grid);
+            // A block that closes early has shorter columns.
+            let is_short = |line: &Grid| {
+                report
+                    .grid
+                    .is_some_and(|grid| grid.columns == line.columns && grid.rows > line.rows)
+            };
+            let line = line.filter(|line| (line.rows > 0 || !has_columns) && !is_short(line));
+            report.grid = line.or(report.grid);
             report.format = Some(format);
             report.repair_packets += 1;
         }

@@ -103,13 +103,32 @@ impl<P: Packet> Stream<P> {
             self.drop_old(incoming, (true, is_recent), template, cx);
             return None;
         }
-        let (remembered, seq) = (self.seen.len(), header.fixed.seq);
+        self.place(incoming, template, cx)
+    }
+
+    /// Gives a packet that is no duplicate to the run that it fits best.
+    fn place(
+        &mut self,
+        incoming: Incoming<P>,
+        template: &mut Template,
+        cx: &mut Context<P>,
+    ) -> Option<Position> {
+        let (header, seq) = (&incoming.header, incoming.header.fixed.seq);
+        let past = (self.seen.len(), self.replay.has_two_paths(cx.now));
         let fits = self.runs.iter().enumerate();
-        let fits =
-            fits.filter_map(|(at, run)| Some((run.fit(header, at == 0, remembered, cx)?, at)));
+        let fits = fits.filter_map(|(at, run)| Some((run.fit(header, at == 0, past, cx)?, at)));
         let (place, at) = match fits.min_by_key(|(fit, _)| fit.distance) {
             Some((Fit { place, .. }, at)) => (place, at),
-            None => (Place::Free(seq.into()), self.open(seq, template, cx)),
+            None => {
+                // The current run has not gone on since these seemed too old, so they were a run too.
+                let earlier = self.replay.take_late(cx);
+                if let Some(first) = earlier.first() {
+                    self.open(first.header.fixed.seq, template, cx);
+                    let all = earlier.into_iter().chain([incoming]);
+                    return all.fold(None, |_, incoming| self.place(incoming, template, cx));
+                }
+                (Place::Free(seq.into()), self.open(seq, template, cx))
+            }
         };
         let run = &mut self.runs[at];
         let index = match place {
