@@ -12,12 +12,28 @@ use gstrtpfec::codec::time::MILLISECOND;
 use gstrtpfec::codec::{Arrival, Config, Endpoint, InputPad, Output, Scheme};
 
 fn report(seq: u16, input: &mut Unstructured) -> Result<Report> {
-    let near = |input: &mut Unstructured| Ok(seq.wrapping_add_signed(input.arbitrary::<i8>()?.into()));
-    let time = |input: &mut Unstructured| Ok(u64::from(input.arbitrary::<u16>()?) * MILLISECOND / 10);
+    let near =
+        |input: &mut Unstructured| Ok(seq.wrapping_add_signed(input.arbitrary::<i8>()?.into()));
+    let time =
+        |input: &mut Unstructured| Ok(u64::from(input.arbitrary::<u16>()?) * MILLISECOND / 10);
     let reporter = input.int_in_range(1..=2)?;
     let (highest, settled, held) = (near(input)?.into(), near(input)?, Some(time(input)?));
-    let block = Block { reporter, source: 1, fraction_lost: 0, lost: input.arbitrary()?, highest, held, settled };
-    let terms = Terms { reporter, window: time(input)?, interval: time(input)?, patience: time(input)?, idle: input.arbitrary()? };
+    let block = Block {
+        reporter,
+        source: 1,
+        fraction_lost: 0,
+        lost: input.arbitrary()?,
+        highest,
+        held,
+        settled,
+    };
+    let terms = Terms {
+        reporter,
+        window: time(input)?,
+        interval: time(input)?,
+        patience: time(input)?,
+        idle: input.arbitrary()?,
+    };
     let wanted = (0..input.arbitrary::<u8>()?).map(|_| near(input)).collect::<Result<_>>()?;
     Ok(Report { blocks: vec![block], requests: vec![(1, wanted)], terms: Some(terms) })
 }
@@ -35,7 +51,8 @@ fn run(input: &mut Unstructured) -> Result<()> {
         retransmit: true,
     });
     // With nothing sent ahead, all repair is answers.
-    let rate = RateConfig { adaptive: true, max: *input.choose(&[0, 50])?, ..RateConfig::default() };
+    let rate =
+        RateConfig { adaptive: true, max: *input.choose(&[0, 50])?, ..RateConfig::default() };
     let mut encoder = Endpoint::new(Config { rate, ..Config::new(scheme, 200 * MILLISECOND) });
     let (mut seq, mut now) = (65_500u16, 0);
     while !input.is_empty() {
@@ -47,7 +64,8 @@ fn run(input: &mut Unstructured) -> Result<()> {
                 encoder.handle_timeout(now);
             }
             _ => {
-                let arrival = Arrival { clock: Some(now), ..Arrival::new(InputPad::Media(0), Some(now)) };
+                let arrival =
+                    Arrival { clock: Some(now), ..Arrival::new(InputPad::Media(0), Some(now)) };
                 encoder.handle_packet(common::media(1, seq, input.arbitrary()?), arrival);
                 seq = seq.wrapping_add(1);
             }
