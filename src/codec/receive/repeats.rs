@@ -73,10 +73,12 @@ impl<T> ReplayDetector<T> {
         }
     }
 
-    /// The packets that have been dropped as late since the last new one, if that is a run of them. They
-    /// are taken out of that count.
-    pub fn take_late<P>(&mut self, cx: &mut Context<P>) -> Vec<T> {
-        if self.dropped.len() < 2 || self.dropped.iter().any(|(_, is_duplicate)| *is_duplicate) {
+    /// The packets that have been dropped as late since the last new one, if there are several or
+    /// the one `leads_on`. They are taken out of that count.
+    pub fn take_late<P>(&mut self, leads_on: impl Fn(&T) -> bool, cx: &mut Context<P>) -> Vec<T> {
+        let is_run =
+            self.dropped.len() > 1 || self.dropped.iter().any(|(packet, _)| leads_on(packet));
+        if !is_run || self.dropped.iter().any(|(_, is_duplicate)| *is_duplicate) {
             return Vec::new();
         }
         cx.stats.late -= self.dropped.len() as u64;

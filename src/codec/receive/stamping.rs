@@ -97,15 +97,12 @@ impl Marks {
     /// Where the sum has values that are not known. With `checked`, only such places count as one
     /// damaged packet cannot explain: it would look the same for as long as it is kept.
     pub fn noise(&self, beliefs: &[Stamping], checked: Option<Nanos>) -> Few<(u8, Range<usize>)> {
-        let is_noise = |&&(stream, id, _): &&(usize, u8, Range<usize>)| {
-            let since = match beliefs[stream].standing(id) {
-                Some(Standing::Volatile { since }) => Some(since),
-                _ => None,
+        let is_noise =
+            |&&(stream, id, _): &&(usize, u8, Range<usize>)| match beliefs[stream].standing(id) {
+                Some(Standing::Volatile { since }) => checked.is_none_or(|before| since <= before),
+                Some(Standing::Known) => false,
+                _ => checked.is_some() && beliefs[stream].is_suspect(id),
             };
-            checked.map_or(since.is_some(), |before| {
-                beliefs[stream].is_suspect(id) || since.is_some_and(|since| since < before)
-            })
-        };
         self.0.iter().filter(is_noise).map(|(_, id, place)| (*id, place.clone())).collect()
     }
 
@@ -242,6 +239,10 @@ fn adopt(
         let (old, has) = (beliefs[stream].standing(id), |set: usize| set >> at & 1 != 0);
         let new = match old {
             Some(Standing::Volatile { since }) if has(volatile) => Standing::Volatile { since },
+            // One that is named as stamped late, and has never added up, needs no more evidence.
+            Some(Standing::Open { .. }) if has(volatile) && beliefs[stream].is_suspect(id) => {
+                Standing::Volatile { since: 0 }
+            }
             _ if has(volatile) => Standing::Volatile { since: now },
             _ if fitting.iter().all(|&flips| has(flips) == has(best)) => Standing::Known,
             Some(Standing::Open { until, fitted }) if fitted < INDIFFERENT => {

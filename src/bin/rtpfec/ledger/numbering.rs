@@ -26,6 +26,8 @@ pub struct Arrived {
     pub time: Nanos,
     pub timestamp: u32,
     pub marker: bool,
+    /// Its last bytes, which tell a duplicate from a restart on the same numbers.
+    tail: [u8; 4],
 }
 
 /// Missing numbers, from its key in [`Numbering::gaps`] up to `end`.
@@ -70,7 +72,8 @@ impl Numbering {
     /// The packet's index, unless it has come before or fits nowhere.
     pub fn add(&mut self, header: &FixedHeader, datagram: &Datagram) -> Option<Index> {
         let (FixedHeader { seq, timestamp, marker, .. }, time) = (*header, datagram.time);
-        let at = |index| Arrived { index, time, timestamp, marker };
+        let tail = datagram.bytes.last_chunk().copied().unwrap_or_default();
+        let at = |index| Arrived { index, time, timestamp, marker, tail };
         self.times.end = time;
         let Some(highest) = self.highest() else {
             (self.times.start, self.arrived) = (time, 1);
@@ -82,7 +85,7 @@ impl Numbering {
         let is_stray_again =
             |(_, stray): (u64, Arrived)| (stray.index as u16, stray.timestamp) == (seq, timestamp);
         let known = self.find(index).filter(|known| known.index == index);
-        if known.is_some_and(|known| known.timestamp == timestamp)
+        if known.is_some_and(|known| (known.timestamp, known.tail) == (timestamp, tail))
             || self.stray.is_some_and(is_stray_again)
         {
             self.duplicates += 1;
@@ -214,7 +217,8 @@ impl Numbering {
                 self.runs.get(at).filter(|run| run.start() - EDGE <= index).map(|_| (index, at))
             })?;
         let (first, last) = (*self.runs[at].start(), *self.runs[at].end());
-        let side = |index| Arrived { index, time, timestamp: index as u32, marker: true };
+        let side =
+            |index| Arrived { index, time, timestamp: index as u32, marker: true, tail: [0; 4] };
         for lost in [index..first, last + 1..index + 1].into_iter().filter(|lost| !lost.is_empty())
         {
             let gap = Gap { end: lost.end, before: side(lost.start - 1), after: side(lost.end) };

@@ -63,6 +63,11 @@ impl MediaClock {
             && self.origins.iter().any(|origin| origin.pt == header.pt)
     }
 
+    /// The payload type that has been in use for longest.
+    pub fn main_pt(&self) -> Option<u8> {
+        self.origins.first().map(|origin| origin.pt)
+    }
+
     /// Whether a timestamp has moved on about as far as the time, since the last packet.
     pub fn has_run_on(&self, timestamp: u32, now: Nanos) -> bool {
         self.origins.first().is_some_and(|origin| {

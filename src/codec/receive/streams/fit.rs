@@ -68,6 +68,11 @@ impl<P: Packet> Run<P> {
             return fit(Place::Free(index), handicap + MAX_MISORDER / 2).filter(|_| skipped == 0);
         }
         if (0..=MAX_DROPOUT).contains(&skipped) {
+            // What has leapt ahead gives way to the stream's own packet, but not to a note.
+            let leapt = self.window.get(index).filter(|slot| slot.is_whole());
+            if leapt.is_some_and(|slot| slot.head.pt() != header.fixed.pt) {
+                return fit(Place::Taken(index), handicap + skipped);
+            }
             return fit(Place::Free(index), handicap + skipped);
         }
         if let Some(index) = self.beyond_outage(header, cx) {

@@ -58,6 +58,8 @@ pub struct Run<P> {
     highest: Option<(Index, Nanos)>,
     /// The count of the current run's packets when this one opened, while it may be a stray.
     pub(super) trial: Option<u64>,
+    /// No other run had had a packet for a window when it opened.
+    pub(super) follows_silence: bool,
     /// Whether a packet has had an extension or padding, which a retransmission may change.
     is_adorned: bool,
     /// Repair packets have named numbers below this, and at most so many at once.
@@ -91,6 +93,7 @@ impl<P: Packet> Run<P> {
             packets: 0,
             highest: None,
             trial: None,
+            follows_silence: false,
             is_adorned: false,
             awaited: Index::MIN,
             widest_span: 0,
@@ -381,13 +384,17 @@ impl<P: Packet> Run<P> {
 
     /// Whether a packet that has been rebuilt with no check can be this run's.
     pub fn credits(&self, index: Index, header: &Header, now: Nanos) -> bool {
-        let is_like = |at| {
-            let neighbour = self.window.get(at).filter(|slot| slot.state == SlotState::Received);
-            let marks = |head: rtp::RecoveryFields| (head.pt(), head.timestamp());
-            neighbour.is_some_and(|slot| marks(slot.head) == marks(header.head))
+        let received = |at| self.window.get(at).filter(|slot| slot.state == SlotState::Received);
+        let is_like_its_neighbours = || {
+            let nearest = [-1, 1].map(|way| (1..=8).find_map(|step| received(index + way * step)));
+            let adjacent = [index - 1, index + 1].into_iter().filter_map(received);
+            self.clock.main_pt() == Some(header.fixed.pt)
+                && nearest.into_iter().flatten().all(|slot| slot.head.pt() == header.fixed.pt)
+                && adjacent
+                    .map(|slot| slot.head.timestamp())
+                    .any(|own| own == header.fixed.timestamp)
         };
-        !self.is_foreign(index, header, now)
-            && self.twins.credits(|| is_like(index - 1) || is_like(index + 1), now)
+        !self.is_foreign(index, header, now) && self.twins.credits(is_like_its_neighbours, now)
     }
 
     /// When a lost packet would have come: between its neighbours, as its RTP timestamp lies between

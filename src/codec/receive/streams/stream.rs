@@ -10,6 +10,7 @@
 //! So a wrong guess costs some repair, and never a packet.
 
 use super::fit::{Fit, Place};
+use super::head::NEAR;
 use super::run::Run;
 use super::{Position, RunId, Template};
 use crate::codec::context::Context;
@@ -121,7 +122,9 @@ impl<P: Packet> Stream<P> {
             Some((Fit { place, .. }, at)) => (place, at),
             None => {
                 // The current run has not gone on since these seemed too old, so they were a run too.
-                let earlier = self.replay.take_late(cx);
+                let leads_on =
+                    |old: &Incoming<P>| seq.wrapping_sub(old.header.fixed.seq) <= NEAR as u16;
+                let earlier = self.replay.take_late(leads_on, cx);
                 if let Some(first) = earlier.first() {
                     self.open(first.header.fixed.seq, template, cx);
                     let all = earlier.into_iter().chain([incoming]);
@@ -199,6 +202,7 @@ impl<P: Packet> Stream<P> {
             run.seal();
         }
         run.trial = self.runs.first().map(|current| current.packets);
+        run.follows_silence = self.runs.iter().all(|other| !other.flows(cx.timing.window, cx.now));
         self.runs.reserve_exact(1);
         self.runs.push(run);
         self.runs.len() - 1
@@ -228,6 +232,10 @@ impl<P: Packet> Stream<P> {
                 && distance <= MAX_DROPOUT
         };
         if let Some(at) = others.iter().position(is_stray) {
+            // After a silence it was more likely a restart whose next numbers fitted the old run.
+            if self.runs[at + 1].follows_silence {
+                return self.close(at + 1, cx);
+            }
             let mut stray = self.runs.remove(at + 1);
             let (seq, slot) = (stray.head.index as u16, stray.take_only_packet());
             slot.into_iter().for_each(|slot| self.runs[0].take_stray(seq, slot, cx));

@@ -43,9 +43,9 @@ impl<P> Twins<P> {
     }
 
     /// A sum with the wrong one of two gives a packet whose payload type or timestamp is off by their
-    /// difference. So one that is `like_a_neighbour` in both is right, unless the two were alike.
-    pub fn credits(&self, like_a_neighbour: impl FnOnce() -> bool, now: Nanos) -> bool {
-        now >= self.habit_until || (now >= self.alike_until && like_a_neighbour())
+    /// difference. So one that is `like_its_neighbours` in both is right, unless the two were alike.
+    pub fn credits(&self, like_its_neighbours: impl FnOnce() -> bool, now: Nanos) -> bool {
+        now >= self.habit_until || (now >= self.alike_until && like_its_neighbours())
     }
 }
 
@@ -55,14 +55,16 @@ impl<P: Packet> Run<P> {
         debug!(cx, "{} is a second packet with that number", header.fixed.id());
         self.clock.note(&header.fixed, cx.now);
         let marks = |slot: &Slot<P>| (slot.head.pt(), slot.head.timestamp());
-        let mut is_alike = true;
+        let (mut is_alike, mut is_note) = (true, false);
         if let Some(first) = self.window.get_mut(index) {
             (first.trust, is_alike) = (Trust::Contested, marks(first) == marks(&slot));
+            is_note = first.head.pt() != header.fixed.pt;
         }
-        // Several in a row are a short step back, and count once.
+        // A note of another payload type shows the habit at once. Any other may be a stray, and several in
+        // a row are a short step back.
         let is_again =
             |(last, time): (Index, Nanos)| index > last + 1 && time + STREAM_IDLE > cx.now;
-        if self.twins.latest.replace((index, cx.now)).is_some_and(is_again) {
+        if self.twins.latest.replace((index, cx.now)).is_some_and(is_again) || is_note {
             self.twins.habit_until = cx.now + STREAM_IDLE;
             if is_alike {
                 self.twins.alike_until = cx.now + STREAM_IDLE;
