@@ -197,7 +197,7 @@ fn a_file_that_cannot_be_written_or_blocks_gives_one_warning_and_the_stream_goes
 fn a_bin_reports_its_decoders_at_the_end() {
     let file = folder("bin").join("link.jsonl");
     bin_after_its_stream(&file);
-    let last = lines(&file).pop().unwrap();
+    let [last] = &lines(&file)[..] else { panic!("the end is reported once") };
     assert_eq!((&last["element"], &last["recovered"]), (&"bin".into(), &10.into()));
     assert_eq!(last["decoders"][0]["recovered"], 10);
     assert_eq!(last["streams"][0]["lost"], 10);

@@ -25,6 +25,8 @@ struct Schedule {
     stats_interval: u32,
     path: Option<String>,
     is_running: bool,
+    /// The latest report was that of EOS, so a stop needs none.
+    has_ended: bool,
     alarm: Option<Alarm>,
 }
 
@@ -71,7 +73,9 @@ impl Reporter {
                 self.0.reschedule(bin, |schedule| schedule.is_running = false);
             }
             gst::StateChange::PausedToReady => {
-                self.0.file.write(bin, self.0.report(bin));
+                if !std::mem::take(&mut lock(&self.0.schedule).has_ended) {
+                    self.0.file.write(bin, self.0.report(bin));
+                }
                 self.0.file.finish();
             }
             _ => {}
@@ -86,6 +90,7 @@ impl Reporter {
     /// Comes before the bin posts a message.
     pub fn post_message(&self, bin: &gst::Element, message: &gst::Message) {
         if message.type_() == gst::MessageType::Eos {
+            lock(&self.0.schedule).has_ended = true;
             self.0.report(bin).publish(bin, &self.0.file);
         }
     }
@@ -121,6 +126,7 @@ impl Shared {
     fn ring(self: &Arc<Self>, bin: &gst::Element, ticket: Ticket) {
         let is_due = lock(&self.schedule).alarm.take_if(|alarm| alarm.ticket == ticket).is_some();
         if is_due {
+            lock(&self.schedule).has_ended = false;
             self.report(bin).publish(bin, &self.file);
             self.reschedule(bin, |_| {});
         }
