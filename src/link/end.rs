@@ -40,7 +40,7 @@ struct Settings {
     host: String,
     port: u16,
     latency: u32,
-    passphrase: String,
+    passphrase: Option<String>,
     /// A property cannot refuse its value, so the start does.
     bad_uri: Option<UriError>,
 }
@@ -99,7 +99,7 @@ impl End {
             host: role.host[2].into(),
             port: DEFAULT_PORT,
             latency: DEFAULT_LATENCY,
-            passphrase: String::new(),
+            passphrase: None,
             bad_uri: None,
         };
         let (counters, warned) = Default::default();
@@ -113,7 +113,7 @@ impl End {
             "report-file" | "stats-interval" => self.reporter.set_property(element, spec, value),
             "port" => self.set_port(value.get::<i32>().expect(TYPED) as u16),
             "latency" => self.set_latency(value.get().expect(TYPED)),
-            "passphrase" => lock(&self.settings).passphrase = text().unwrap_or_default(),
+            "passphrase" => lock(&self.settings).passphrase = text(),
             "uri" => {
                 let error = text().and_then(|uri| self.set_uri(&uri).err());
                 lock(&self.settings).bad_uri = error;
@@ -148,7 +148,7 @@ impl End {
         latency.inspect(|&latency| self.set_latency(latency));
         let settings = &mut *lock(&self.settings);
         host.inspect(|host| settings.host.clone_from(host));
-        passphrase.inspect(|passphrase| settings.passphrase.clone_from(passphrase));
+        settings.passphrase = passphrase.or(settings.passphrase.take());
         (settings.port, settings.bad_uri) = (port.unwrap_or(settings.port), None);
         Ok(())
     }
@@ -182,8 +182,15 @@ impl End {
         let (host, port, passphrase) =
             (settings.host.clone(), settings.port, settings.passphrase.clone());
         drop(settings);
+        // Most likely a variable that was not set, by someone who wants secrecy.
+        if passphrase.as_deref() == Some("") {
+            return Err(gst::error_msg!(
+                gst::LibraryError::Settings,
+                ("An empty passphrase cannot work: use a long one, or leave passphrase unset for no encryption")
+            ));
+        }
         let address = resolve(self.role.host[0], &host, port)?;
-        Ok((address, (!passphrase.is_empty()).then(|| Secret::stretch(&passphrase))))
+        Ok((address, passphrase.as_deref().map(Secret::stretch)))
     }
 
     /// Counts a datagram that was dropped, and warns of the first of its kind if it is for `passphrase`.

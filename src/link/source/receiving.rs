@@ -8,6 +8,7 @@ use gst::glib;
 use gst::prelude::*;
 
 use super::streams::Streams;
+use crate::element::log::warn;
 use crate::link::counters::Counter;
 use crate::link::end::End;
 use crate::link::protocol::clock::Time;
@@ -110,7 +111,16 @@ impl Receiving {
     ) {
         self.end.inner.set_repair_pt(stream.repair_pt);
         let new = lock(&self.streams).handle_announcement(element, stream, caps, came);
-        new.inspect(|outlet| outlet.open(element));
+        let Some(outlet) = new else { return };
+        outlet.open(element);
+        if !outlet.pad.is_linked() && lock(&self.streams).has_all_pads() {
+            let text = format!(
+                "The sender has a new stream or format, and nothing has linked its pad {}. \
+                 playbin links only the first pads: restart the receiver to play it",
+                outlet.pad.name()
+            );
+            warn(element, gst::StreamError::Failed, &text);
+        }
     }
 }
 

@@ -201,6 +201,11 @@ impl Streams {
         }
     }
 
+    /// Whether `no-more-pads` is out.
+    pub fn has_all_pads(&self) -> bool {
+        self.pads == Pads::All
+    }
+
     pub fn has_one_to_end(&self, now: Time) -> bool {
         self.slots.iter().any(|slot| slot.is_due(now))
     }

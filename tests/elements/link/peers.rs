@@ -56,6 +56,19 @@ fn a_restarted_sender_resumes_on_the_same_pads_with_times_that_go_on() {
 }
 
 #[test]
+fn a_later_format_that_nothing_links_gets_one_warning() {
+    let _turn = real_time();
+    let receiver = End::new("rtpfecsrc name=end address=127.0.0.1 port=0 ! fakesink").play();
+    let sender = End::sender(&[SOUND], receiver.port(), "");
+    receiver.wait_for_packets(1, 10);
+    drop(sender);
+    let _sender = End::sender(&[PICTURE], receiver.port(), "");
+    receiver.wait_for_complaint("nothing has linked its pad src_1");
+    receiver.wait_for_packets(1, 20);
+    assert_eq!(receiver.complaints().len(), 1);
+}
+
+#[test]
 fn a_sender_that_follows_one_which_ended_starts_the_pads_again() {
     let (_turn, receiver) = (real_time(), End::receiver(""));
     for ends in 1..=2 {

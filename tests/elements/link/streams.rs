@@ -173,6 +173,10 @@ fn settings_and_streams_that_cannot_work_say_why() {
         .wait_for_complaint(&format!("a socket at 127.0.0.1:{port}"));
     End::sender(&[SOUND], 0, "").wait_for_complaint("use a port from 1");
     End::sender(&[SOUND], port, "bind-address=::1").wait_for_complaint("bind-address");
+    for empty in ["passphrase=\"\"", "uri=\"rtpfec://127.0.0.1?passphrase=\""] {
+        End::sender(&[SOUND], port, empty).wait_for_complaint("empty passphrase");
+        End::receiver(empty).wait_for_complaint("empty passphrase");
+    }
     let twin = format!("{SOUND} ssrc=7");
     End::sender(&[&twin, &twin], port, "").wait_for_complaint("SSRC 7");
 }
