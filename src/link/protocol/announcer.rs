@@ -68,6 +68,8 @@ struct Stream {
     /// When the anchor's packet left.
     left: Time,
     lag: Lag,
+    /// There was a seek, so the anchor says nothing of the next packet.
+    is_cut: bool,
     /// Its pad has gone on to another SSRC, or is gone.
     superseded: bool,
     ended: bool,
@@ -136,6 +138,11 @@ impl Announcer {
         self.pads.iter().all(has_ended)
     }
 
+    /// After a seek, timestamps jump by any amount, also by one that looks like jitter.
+    pub fn forget_times(&mut self) {
+        self.streams.iter_mut().for_each(|stream| stream.is_cut = true);
+    }
+
     /// A packet is about to leave. `time` is when it was due, if its buffer says.
     pub fn note(
         &mut self,
@@ -154,6 +161,11 @@ impl Announcer {
             return self.begin(media, header, seen, now);
         };
         stream.superseded = false;
+        if std::mem::take(&mut stream.is_cut) {
+            (stream.anchor, stream.left) = (seen, now);
+            self.hurry(now);
+            return Ok(());
+        }
         if timestamp == stream.anchor.timestamp {
             return Ok(());
         }
@@ -209,6 +221,7 @@ impl Announcer {
             anchor,
             left: now,
             lag: Lag::new(now - anchor.time, now),
+            is_cut: false,
             superseded: false,
             ended: false,
         });

@@ -9,6 +9,7 @@ use gst::subclass::prelude::*;
 
 use super::StreamSink;
 use super::sending::Sending;
+use super::start::{self, Start};
 use crate::link::end::{self, End, Role, TYPED};
 use crate::link::socket::{Reading, Socket, any_address};
 use crate::link::{CAT, caps, lock, now, uri};
@@ -42,6 +43,7 @@ pub struct RtpFecSink {
     end: Arc<End>,
     settings: Mutex<Settings>,
     link: Mutex<Option<Reading<Sending>>>,
+    start: Arc<Start>,
 }
 
 #[glib::object_subclass]
@@ -52,7 +54,8 @@ impl ObjectSubclass for RtpFecSink {
     type Interfaces = (gst::URIHandler,);
 
     fn new() -> Self {
-        Self { end: End::new(&ROLE).into(), settings: Mutex::default(), link: Mutex::default() }
+        let (settings, link, start) = Default::default();
+        Self { end: End::new(&ROLE).into(), settings, link, start }
     }
 }
 
@@ -185,7 +188,7 @@ impl ElementImpl for RtpFecSink {
         self.sending().inspect(|sending| sending.add_pad(number));
         let pad =
             gst::GhostPad::builder_from_template_with_target(template, &stream.static_pad("sink")?);
-        let pad = pad.ok()?.name(format!("sink_{number}")).build();
+        let pad = Self::hold_at_starts(pad.ok()?, number).name(format!("sink_{number}")).build();
         stream.sync_state_with_parent().ok()?;
         obj.add_pad(&pad).ok()?;
         Some(pad.upcast())
@@ -208,6 +211,9 @@ impl ElementImpl for RtpFecSink {
         change: gst::StateChange,
     ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
         self.end.reporter.change_state(self.obj().upcast_ref(), change);
+        if change == gst::StateChange::PausedToReady {
+            self.start.open();
+        }
         let started = if change == gst::StateChange::ReadyToPaused { self.start() } else { Ok(()) };
         let result = match started {
             Ok(()) => self.parent_change_state(change),
@@ -226,6 +232,9 @@ impl ElementImpl for RtpFecSink {
 
     fn post_message(&self, message: gst::Message) -> bool {
         self.end.reporter.post_message(self.obj().upcast_ref(), &message);
+        if message.type_() == gst::MessageType::StateChanged {
+            self.start.wake();
+        }
         self.parent_post_message(message)
     }
 }
@@ -253,6 +262,54 @@ impl RtpFecSink {
         lock(&self.link).as_ref().map(|link| link.reader.clone())
     }
 
+    pub(super) fn is_synced(&self) -> bool {
+        lock(&self.settings).sync
+    }
+
+    /// Makes all that has a time wait for [`Start`].
+    fn hold_at_starts(
+        pad: gst::PadBuilder<gst::GhostPad>,
+        number: u32,
+    ) -> gst::PadBuilder<gst::GhostPad> {
+        let wait = move |pad: &gst::GhostPad, parent: Option<&gst::Object>| {
+            let sink = parent.and_then(|parent| parent.downcast_ref::<super::RtpFecSink>());
+            let sink = sink.ok_or(gst::FlowError::Flushing)?;
+            sink.imp().start.wait(sink, pad, number)
+        };
+        pad.chain_function(move |pad, parent, buffer| {
+            wait(pad, parent)?;
+            gst::ProxyPad::chain_default(pad, parent, buffer)
+        })
+        .chain_list_function(move |pad, parent, list| {
+            wait(pad, parent)?;
+            gst::ProxyPad::chain_list_default(pad, parent, list)
+        })
+        .event_function(move |pad, parent, event| {
+            let sink = parent.and_then(|parent| parent.downcast_ref::<super::RtpFecSink>());
+            let Some(sink) = sink else { return false };
+            match event.view() {
+                gst::EventView::FlushStart(_) => sink.imp().start.wake(),
+                gst::EventView::FlushStop(stop) if stop.resets_time() => {
+                    sink.imp().sending().inspect(|sending| sending.forget_times());
+                    sink.imp().start.handle_seek(sink);
+                }
+                gst::EventView::Gap(_) | gst::EventView::Eos(_) if wait(pad, parent).is_err() => {
+                    return false;
+                }
+                _ => {}
+            }
+            gst::Pad::event_default(pad, parent, event)
+        })
+        .proxy_pad_query_function(|proxy, pad, query| {
+            match pad.and_then(|pad| pad.downcast_ref()) {
+                Some(pad) if matches!(query.view(), gst::QueryView::Latency(_)) => {
+                    start::ask_latency(pad, query)
+                }
+                _ => gst::Pad::query_default(proxy, pad, query),
+            }
+        })
+    }
+
     fn streams(&self) -> impl Iterator<Item = StreamSink> {
         self.obj().children().into_iter().filter_map(|child| child.downcast().ok())
     }
@@ -277,6 +334,7 @@ impl RtpFecSink {
         let sending =
             Sending::start(self.obj().upcast_ref(), self.end.clone(), socket, peer, secret)?;
         self.streams().for_each(|stream| sending.add_pad(stream.number()));
+        self.start.close();
         *lock(&self.link) = Some(Reading::start("rtpfecsink", sending, poll).map_err(cannot_open)?);
         Ok(())
     }

@@ -3,6 +3,7 @@
 mod imp;
 mod outbound;
 mod sending;
+mod start;
 mod stream;
 
 use gst::glib;

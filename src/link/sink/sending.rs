@@ -79,6 +79,10 @@ impl Sending {
         self.socket.wake();
     }
 
+    pub fn forget_times(&self) {
+        lock(&self.announcer).forget_times();
+    }
+
     /// Sends buffers, each with how long after its time that is, if it has one.
     pub fn send<'a>(
         &self,

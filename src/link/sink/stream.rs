@@ -31,7 +31,7 @@ impl super::StreamSink {
         let sink: Self = glib::Object::builder()
             .property("name", format!("stream{number}"))
             .property("sync", sync)
-            // The bin would not play until every one of its streams has begun.
+            // The bin prerolls for all its streams: see `Start`.
             .property("async", false)
             .property("enable-last-sample", false)
             .build();

@@ -4,6 +4,7 @@
 mod peers;
 mod playing;
 mod secrecy;
+mod starts;
 mod streams;
 
 use std::sync::{Arc, Mutex};
