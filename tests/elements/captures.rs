@@ -147,7 +147,9 @@ fn chrome_2017_gives_exactly_its_18_packets() {
         .map(|seq| 33_300 + seq);
     assert_eq!(recovered, expected);
     assert_eq!([out.len() as u64, decoder.stat("discarded")], [2553 + 18, 48]);
-    assert_eq!(decoder.warnings(), [""; 0]);
+    // Its losses all come in one stretch, in which the delay has risen.
+    let warnings = decoder.warnings();
+    assert!(matches!(&warnings[..], [only] if only.contains("the link is full")), "{warnings:?}");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 
 use crate::codec::limits::STREAM_IDLE;
 use crate::codec::rtp::FixedHeader;
-use crate::codec::time::{MILLISECOND, Nanos, SECOND};
+use crate::codec::time::{Nanos, SECOND};
 
 /// Timestamps of one clock lie no further apart than this, 10 s of video, and what time has passed.
 const REACH: u64 = 900_000;
@@ -16,9 +16,6 @@ const ORIGINS: usize = 6;
 
 /// The clock rates in use, in Hz. The one that is nearest to what is measured is taken for true.
 const RATES: [u64; 6] = [8000, 16_000, 32_000, 44_100, 48_000, 90_000];
-
-/// A delay beyond the least that counts as a queue, and not as jitter.
-const QUEUED: Nanos = 50 * MILLISECOND;
 
 pub fn are_near(a: u32, b: u32) -> bool {
     u64::from(a.wrapping_sub(b).cast_signed().unsigned_abs()) <= REACH
@@ -110,13 +107,9 @@ impl MediaClock {
         }
     }
 
-    /// How long packets wait in a queue on the way, if they do.
-    pub fn queue_delay(&self) -> Option<Nanos> {
-        Some(self.transit.delay).filter(|&delay| delay >= QUEUED)
-    }
-
-    pub fn longest_queue_delay(&self) -> Nanos {
-        self.transit.longest
+    /// How much later than at best packets come now, once that can be told.
+    pub fn delay(&self) -> Option<Nanos> {
+        self.transit.delay
     }
 }
 
@@ -129,8 +122,7 @@ struct Transit {
     /// The least lateness if the clock has each of the [`RATES`], in seconds.
     least: [f64; RATES.len()],
     /// Smoothed over a few frames.
-    delay: Nanos,
-    longest: Nanos,
+    delay: Option<Nanos>,
 }
 
 impl Transit {
@@ -161,9 +153,8 @@ impl Transit {
         }
         // In a short time, a queue cannot be told from another rate.
         let is_sure = nearest.0 < 0.04 || (nearest.0 < 0.25 && measured > 60_000.0);
-        let delay =
-            if is_sure && self.start + SECOND <= now { nearest.1 * SECOND as f64 } else { 0.0 };
-        self.delay = (self.delay + delay as Nanos) / 2;
-        self.longest = self.longest.max(self.delay);
+        let delay = (nearest.1 * SECOND as f64) as Nanos;
+        let smoothed = self.delay.map_or(delay, |before| before.midpoint(delay));
+        self.delay = Some(smoothed).filter(|_| is_sure && self.start + SECOND <= now);
     }
 }

@@ -4,6 +4,7 @@
 //! after its sender has started again, more than one. A run keeps the packets.
 
 mod clock;
+mod congestion;
 mod fit;
 mod head;
 mod holes;

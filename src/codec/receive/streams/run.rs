@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::clock::MediaClock;
+use super::congestion::Congestion;
 use super::head::Head;
 use super::order::Order;
 use super::stream::Incoming;
@@ -23,9 +24,6 @@ use crate::codec::receive::{Arrivals, Delivery};
 use crate::codec::report::Reception;
 use crate::codec::rtp::{self, EXTENSION, Header, Index, PADDING, PacketId};
 use crate::codec::time::{MILLISECOND, Nanos};
-
-/// So many packets lost behind a full queue are no coincidence.
-const QUEUE_LOSSES: u64 = 20;
 
 /// What a run has under a number, for the sums.
 pub enum Lookup<'a, P> {
@@ -69,8 +67,7 @@ pub struct Run<P> {
     pub(super) unknown_since: Option<Nanos>,
     /// When a repair packet last had a check.
     checked: Option<Nanos>,
-    /// The numbers that were missed, and those of them that were while a queue delayed the stream.
-    missed: (u64, u64),
+    congestion: Congestion,
 }
 
 impl<P: Packet> Run<P> {
@@ -99,7 +96,7 @@ impl<P: Packet> Run<P> {
             widest_span: 0,
             unknown_since: None,
             checked: None,
-            missed: (0, 0),
+            congestion: Congestion::default(),
         }
     }
 
@@ -236,12 +233,11 @@ impl<P: Packet> Run<P> {
         }
         let passed = self.has_passed(index);
         self.admit(&mut slot, passed, cx);
-        let gap = (index - self.window.end()).max(0) as u64;
-        if gap > 0 {
-            (self.window.end()..index).for_each(|at| debug!(cx, "{} is missing", self.name(at)));
-            self.missed.0 += gap;
-            self.missed.1 += if self.clock.queue_delay().is_some() { gap } else { 0 };
+        let gap = self.window.end()..index;
+        if let Some(delay) = self.clock.delay().filter(|_| gap.start <= index && slot.came) {
+            self.congestion.note(delay, (index - gap.start) as u64);
         }
+        gap.for_each(|at| debug!(cx, "{} is missing", self.name(at)));
         self.last_seen = cx.now;
         if index >= self.window.front() || !self.sealed {
             self.window.put(index, slot, cx.now);
@@ -369,17 +365,14 @@ impl<P: Packet> Run<P> {
     /// Repair has come for packets that were too old. Where a queue has delayed it, a longer window is
     /// not the cure.
     pub fn warn_of_late_repair(&self, cx: &mut Context<P>) {
-        if self.clock.queue_delay().is_none() {
+        if !self.congestion.is_queued() {
             cx.warn(Warning::window_too_short(self.reception.needed_window));
         }
     }
 
     /// How far a queue has delayed it, if that is where its packets are lost.
     pub(super) fn queue_delay(&self) -> Option<Nanos> {
-        let (missed, queued) = self.missed;
-        let is_cause =
-            queued.min(self.reception.unrecovered) >= QUEUE_LOSSES && 2 * queued > missed;
-        is_cause.then(|| self.clock.longest_queue_delay())
+        self.congestion.full_queue(self.reception.unrecovered)
     }
 
     /// Whether a packet that has been rebuilt with no check can be this run's.
