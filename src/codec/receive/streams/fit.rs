@@ -49,7 +49,8 @@ impl<P: Packet> Run<P> {
             return fit(Place::Free(index), 0).filter(|_| skipped.abs() <= MAX_DROPOUT);
         };
         // A sender seldom goes back to a run that it has left, and then goes on where it stopped.
-        let flows = self.flows(cx.timing.window, cx.now);
+        // In its first window, it may have had nothing but rebuilt packets.
+        let flows = self.flows(cx.timing.window, cx.now) || !self.has_passed(first);
         let is_left = !is_current && self.trial.is_none() && !flows;
         if is_left && skipped > NEAR {
             return None;
