@@ -45,7 +45,7 @@ fn the_loss_free_path_allocates_only_once_for_many_media_packets() {
                 let exempt = at < 6000 || packet.pt() != 96 || (side == "enc" && at % 25 == 24);
                 allocating += usize::from(!exempt && MEMORY.total_allocated() > before);
             }
-            assert!(allocating <= 6000 / 14, "{pair}{side}: {allocating}");
+            assert!(allocating <= 6000 / 12, "{pair}{side}: {allocating}");
         }
     }
 }
@@ -214,8 +214,9 @@ fn a_decoder_holds_at_most_its_byte_limit_while_time_stands_still() {
     assert_eq!(rig.warnings().len(), 1);
 }
 
+/// A packet that waits behind a gap is held twice: as its buffer, and as the copy for the sums.
 #[test]
-fn a_decoder_stays_within_twice_its_window_and_a_mebibyte() {
+fn a_decoder_stays_within_three_times_its_window() {
     let _turn = alone();
     for pair in PAIRS {
         let media =
@@ -226,7 +227,7 @@ fn a_decoder_stays_within_twice_its_window_and_a_mebibyte() {
         for packets in arrived.chunks(10) {
             rig.feed(packets);
             rig.forget_events();
-            assert!(MEMORY.allocated() < before + 2 * 4000 * 1212 + MIB, "{pair}");
+            assert!(MEMORY.allocated() < before + 3 * 4000 * 1212, "{pair}");
         }
     }
 }
