@@ -104,13 +104,15 @@ impl Window {
         }
         self.history.push(kept);
         self.reached += usize::from(grouping != Grouping::Pattern);
-        self.trim(out);
 
         let (since, deadline) = (out.cx.now, out.cx.now + out.cx.timing.closing());
         let open = self.open.unwrap_or(Open { grouping, fresh: 0, since, deadline });
         let fresh = open.fresh + 1;
         let is_due = match grouping {
-            Grouping::Pattern => return None,
+            Grouping::Pattern => {
+                self.trim(out);
+                return None;
+            }
             Grouping::Fixed { media, .. } => fresh == media,
             Grouping::Blocks(reach) | Grouping::Sliding(reach) => {
                 self.budget.earn(out.outlet.rates.unwrap_or_default());
@@ -122,6 +124,7 @@ impl Window {
             }
         };
         self.open = Some(Open { fresh, ..open });
+        self.trim(out);
         is_due.then(|| self.close(out))?
     }
 
